@@ -1,0 +1,64 @@
+"""Certified robustness for PyTorch models: CROWN on the device, k-ReLU, and branch and bound.
+
+The names below are the whole public interface. Modules that begin with ``_`` are private.
+"""
+
+from ._bounds import Bounds, LinearBounds
+from ._certification.certify import certify
+from ._certification.radius import certified_radius
+from ._certification.report import Report, Status
+from ._errors import UnsupportedModelError
+from ._graph.registry import register
+from ._layers.affine import BoundedLinear
+from ._layers.base import AffineLayer
+from ._layers.convolution import BoundedConv2d
+from ._layers.hinges import BoundedReLU
+from ._layers.smooth import SmoothActivation
+from ._methods import (
+    IBP,
+    AlphaCrown,
+    Auto,
+    Branch,
+    Crown,
+    CrownIBP,
+    FastLin,
+    KReLU,
+    KReLUDual,
+    Milp,
+    TriangleLP,
+)
+from ._module import BoundedModule, wrap
+from ._regions import Ball, Box
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IBP",
+    "AffineLayer",
+    "AlphaCrown",
+    "Auto",
+    "Ball",
+    "BoundedConv2d",
+    "BoundedLinear",
+    "BoundedModule",
+    "BoundedReLU",
+    "Bounds",
+    "Box",
+    "Branch",
+    "Crown",
+    "CrownIBP",
+    "FastLin",
+    "KReLU",
+    "KReLUDual",
+    "LinearBounds",
+    "Milp",
+    "Report",
+    "SmoothActivation",
+    "Status",
+    "TriangleLP",
+    "UnsupportedModelError",
+    "certified_radius",
+    "certify",
+    "register",
+    "wrap",
+]

@@ -1,0 +1,37 @@
+"""Intervals and pairs of affine functions."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Bounds(NamedTuple):
+    """Elementwise ``lower <= value <= upper``."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+class LinearBounds(NamedTuple):
+    """``lower_weight . x + lower_bias <= outputs <= upper_weight . x + upper_bias`` on a region.
+
+    The weights are ``[batch, outputs, *input shape]`` and the biases ``[batch, outputs]``.
+    """
+
+    lower_weight: Tensor
+    lower_bias: Tensor
+    upper_weight: Tensor
+    upper_bias: Tensor
+
+
+def middle_and_radius(bounds: Bounds) -> tuple[Tensor, Tensor]:
+    return (bounds.lower + bounds.upper) / 2, (bounds.upper - bounds.lower) / 2
+
+
+def finite_or_vacuous(lower: Tensor) -> Tensor:
+    """Lower bounds, with every NaN or overflow replaced by the bound that says nothing."""
+    return torch.nan_to_num(lower, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)

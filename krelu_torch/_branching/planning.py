@@ -1,0 +1,67 @@
+"""Decides which bounds deserve a search, and how much of one.
+
+A search's bound rises with the logarithm of its size. So the best plan gives each bound a share of
+the time in proportion to its *worth*: what one split gains there, times how much the final bound
+gains from that.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._dual.ascent import Ascent, Schedule, rows_at_once
+from .._dual.multipliers import Triangles
+from .._dual.relaxation import Relaxation
+
+
+class Plan:
+    """``worth[k]`` is ``[2 * neurons]``, for block k's lower and then its upper bounds.
+
+    ``worth[output]`` is that of each column of ``objective``, whose own weights are ``weight``.
+    """
+
+    def __init__(self, relaxation: Relaxation, objective: Tensor, weight: Tensor) -> None:
+        self._relaxation = relaxation
+        self._weight = [weight.new_zeros(2 * block.size) for block in relaxation.blocks]
+        self.worth = {relaxation.output: self._probe(relaxation.output, objective, weight, 6)}
+        for k in reversed(range(relaxation.output)):
+            own = self._weight[k].nan_to_num(0, 0)
+            if relaxation.before(k) and bool((own > 0).any()):
+                # The many bounds that hardly matter are not worth looking at.
+                ordered, rows = own.sort(descending=True)
+                rows = rows[: int((ordered.cumsum(0) < 0.99 * own.sum()).sum()) + 1]
+                worth = self._probe(k, bound_columns(relaxation, k, rows), own[rows], 1)
+                self.worth[k] = torch.zeros_like(own).index_copy(0, rows, worth)
+
+    def _probe(self, stop: int, objective: Tensor, weight: Tensor, steps: int) -> Tensor:
+        """The columns' worth. Their weight passes on to the bounds that they rest on."""
+
+        def work(rows: slice) -> Tensor:
+            part = objective[:, :, rows].contiguous()
+            ascent = Ascent(self._relaxation, stop, part).run(Schedule(steps, 0.35))
+            gains = [torch.zeros_like(weight[rows])]
+            for k, own in ascent.multipliers.items():
+                if isinstance(own, Triangles):
+                    self._weight[k] += torch.cat(
+                        [side[0] @ weight[rows] for side in own.sensitivity()]
+                    )
+                    gains.append(own.gains()[0].amax(0))
+                else:
+                    self._weight[k] += (own.weight[0].abs() @ weight[rows]).repeat(2) / 8
+            return torch.stack(gains).amax(0) * weight[rows]
+
+        size = rows_at_once(self._relaxation, stop)
+        return (
+            torch.cat(self._relaxation.budget.pieces(len(weight), size, work)).nan_to_num(0, 0)
+            + 1e-30
+        )
+
+
+def bound_columns(relaxation: Relaxation, k: int, rows: Tensor) -> Tensor:
+    """``[1, neurons, rows]``: objectives for some of block k's lower and negated upper bounds."""
+    block = relaxation.blocks[k]
+    every = torch.arange(block.size, device=rows.device)[:, None]
+    return (
+        (every == rows).to(block.lower.dtype) - (every + block.size == rows).to(block.lower.dtype)
+    )[None]

@@ -1,0 +1,57 @@
+"""Branch and bound for one image, in rounds of growing length.
+
+The rounds' lengths do not depend on the time limit, except that the last is cut to fit. So a
+longer limit does all that a shorter one does, and then more.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+from .._attacks import attack
+from .._krelu.octahedra import HullRecipe
+from .._layers.hinges import BoundedHinge
+from .._query import Query
+from .inputs import InputSearch, has_few_inputs
+from .rounds import search_round, unfinished_rows
+
+_FIRST_ROUND, _GROWTH = 0.06, 5.0
+_ATTACK_SHARE = 0.04
+# The share of a round for whichever of splitting inputs and splitting neurons is behind.
+_TRAILING_SHARE = 0.1
+
+
+def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
+    def over() -> bool:
+        return query.settled or not len(unfinished_rows(query)) or query.budget.seconds < 0.01
+
+    inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
+    piecewise_linear = all(isinstance(a, BoundedHinge) for a in query.graph.activations.values())
+    seeds, input_share = itertools.count(1), 0.5
+    overrun = 0.0
+    for number in itertools.count():
+        if over():
+            return
+        if (seconds := _FIRST_ROUND * _GROWTH**number) < 2 * overrun:
+            # On a large network, a round this short would be all set-up.
+            continue
+        seconds = min(seconds, query.budget.seconds)
+        round_ends = query.budget.within(seconds)
+        if number > 1:
+            _attack_for(query, _ATTACK_SHARE * seconds, seeds)
+        if inputs is not None and not over():
+            inputs.run(input_share * round_ends.seconds)
+        by_inputs = float(query.lower.min())
+        if over():
+            return
+        exhausted = search_round(query, round_ends.seconds, hulls)
+        if exhausted and (inputs is None or piecewise_linear):
+            return
+        overrun = -round_ends.seconds
+        input_share = 0.5 if float(query.lower.min()) > by_inputs else 1 - _TRAILING_SHARE
+
+
+def _attack_for(query: Query, seconds: float, seeds: itertools.count[int]) -> None:
+    budget = query.budget.within(seconds)
+    while budget.seconds > 0 and not query.settled:
+        attack(query, rows=2, starts=8, steps=50, seed=next(seeds))

@@ -1,0 +1,1 @@
+"""Certifying images: data in, a report out."""

@@ -1,0 +1,101 @@
+"""``certified_radius``: bisection on eps, for all images at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import as_norm, check_positive
+from .._bounds import Bounds
+from .._methods import IBP, Method, as_method
+from .._resources import cores, exact_arithmetic
+from .certifier import Certifier
+from .certify import as_wrapped
+from .data import Batch, Data
+from .report import Status
+
+_FIRST_RADIUS, _GROWTH = 2.0**-6, 4.0
+# A model that is this robust is constant for all practical purposes.
+_LARGEST_RADIUS = 2.0**20
+
+
+def certified_radius(
+    net: nn.Module,
+    images: Any,
+    labels: Any = None,
+    *,
+    norm: float | str = "inf",
+    method: str | Method = "crown",
+    tolerance: float = 1e-4,
+    timeout: float = 10.0,
+) -> Bounds:
+    """For each image, the largest radius proved and the smallest with a counterexample.
+
+    The true robust radius lies between them, and each is found to within ``tolerance``. The upper
+    one is ``inf`` if the attack never succeeds, and both are 0 for a misclassified image.
+    ``timeout`` is seconds for one image at one radius.
+    """
+    recipe, p, data = as_method(method), as_norm(norm), Data(images, labels, 0.0)
+    check_positive(tolerance, "tolerance")
+    check_positive(timeout, "timeout")
+    wrapped = as_wrapped(net, data)
+    if wrapped is None:
+        return Bounds(torch.zeros(0), torch.zeros(0))
+    with exact_arithmetic(wrapped._device), torch.no_grad():
+        attacker = Certifier(wrapped, p, IBP(), timeout, True, 1)
+        prover = Certifier(wrapped, p, recipe, timeout, False, cores())
+        batches = data.batches(wrapped, prover.classes)
+        found = [_radii(batch, attacker, prover, tolerance) for batch in batches]
+    lower, upper = (
+        (torch.cat(side) for side in zip(*found, strict=True)) if found else torch.zeros(2, 0)
+    )
+    dtype = torch.promote_types(wrapped._dtype, torch.float32)
+    return Bounds(lower.to(dtype).to(wrapped._device), upper.to(dtype).to(wrapped._device))
+
+
+def _radii(batch: Batch, attacker: Certifier, prover: Certifier, tolerance: float) -> Bounds:
+    zeros = torch.zeros(len(batch), device="cpu")
+    batch, broken = replace(batch, index=torch.arange(len(batch), device="cpu")), zeros + math.inf
+
+    def test(certifier: Certifier, *passing: Status) -> Callable[[Tensor, Tensor], Tensor]:
+        def passes(rows: Tensor, eps: Tensor) -> Tensor:
+            passed = torch.zeros_like(zeros, dtype=torch.bool)
+            for verdict in certifier.verdicts([replace(batch, eps=eps)[rows]]):
+                index = verdict.index
+                passed[index] = verdict.status in passing
+                if verdict.status is Status.MISCLASSIFIED:
+                    broken[index] = 0
+                elif verdict.status is Status.FALSIFIED:
+                    broken[index] = min(broken[index], eps[index])
+            return passed
+
+        return passes
+
+    # The attack goes first: it is cheap, and no radius that it breaks needs a proof tried.
+    _bisect(test(attacker, Status.CERTIFIED, Status.UNKNOWN), broken, tolerance)
+    return Bounds(_bisect(test(prover, Status.CERTIFIED), broken, tolerance), broken)
+
+
+def _bisect(passes: Callable[[Tensor, Tensor], Tensor], broken: Tensor, tolerance: float) -> Tensor:
+    """The largest radius that passed, for each image. ``passes`` may lower ``broken``."""
+    low, high = torch.zeros_like(broken), broken.clone()
+    while True:
+        high = torch.minimum(high, broken)
+        trial = torch.where(
+            high < math.inf, (low + high) / 2, (low * _GROWTH).clamp(min=_FIRST_RADIUS)
+        )
+        active = (
+            (high - low > tolerance) & (low < trial) & (trial < high) & (trial <= _LARGEST_RADIUS)
+        )
+        if not bool(active.any()):
+            return low
+        passed = passes(active.nonzero()[:, 0], trial)
+        low, high = (
+            torch.where(active & passed, trial, low),
+            torch.where(active & ~passed, trial, high),
+        )

@@ -1,0 +1,155 @@
+"""What certifying found, for each image and in all."""
+
+from __future__ import annotations
+
+import enum
+import html
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Status(str, enum.Enum):
+    CERTIFIED = "certified"
+    FALSIFIED = "falsified"
+    MISCLASSIFIED = "misclassified"
+    UNKNOWN = "unknown"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One image's result."""
+
+    index: int
+    label: int
+    status: Status
+    margin: float
+    seconds: float
+    decided_by: str | None = None
+    reason: str | None = None
+    counterexample: Tensor | None = None
+    failures: dict[str, int] = field(default_factory=dict)
+
+
+class Report:
+    """The result of ``certify``. Lists and tensors have one entry for each image, in order."""
+
+    def __init__(self, verdicts: Iterable[Verdict]) -> None:
+        self._verdicts = sorted(verdicts, key=lambda verdict: verdict.index)
+
+    def __len__(self) -> int:
+        return len(self._verdicts)
+
+    def _column(self, name: str) -> list[Any]:
+        return [getattr(verdict, name) for verdict in self._verdicts]
+
+    def _where_given(self, name: str) -> dict[int, Any]:
+        pairs = zip(self._column("index"), self._column(name), strict=True)
+        return {index: value for index, value in pairs if value is not None}
+
+    @cached_property
+    def status(self) -> list[Status]:
+        return self._column("status")
+
+    @cached_property
+    def certified(self) -> Tensor:
+        return torch.tensor(
+            [s is Status.CERTIFIED for s in self.status], dtype=torch.bool, device="cpu"
+        )
+
+    @cached_property
+    def margin(self) -> Tensor:
+        """The best proved lower bound on each image's smallest margin."""
+        margins = torch.tensor(self._column("margin"), dtype=torch.float64, device="cpu")
+        # Single precision where that loses nothing, so it compares with the model's own numbers.
+        return margins.float() if torch.equal(margins.float().double(), margins) else margins
+
+    @cached_property
+    def counterexamples(self) -> dict[int, Tensor]:
+        """For each falsified image, an input in its region that the model mislabels."""
+        return self._where_given("counterexample")
+
+    @cached_property
+    def decided_by(self) -> list[str | None]:
+        """A method's name, ``"attack"`` or ``"prediction"``; ``None`` for an unknown image."""
+        return self._column("decided_by")
+
+    @cached_property
+    def seconds(self) -> Tensor:
+        return torch.tensor(self._column("seconds"), device="cpu")
+
+    @cached_property
+    def reasons(self) -> dict[int, str]:
+        """Why each unknown image is unknown."""
+        return self._where_given("reason")
+
+    @cached_property
+    def failures(self) -> Counter[str]:
+        """How often cdd or a solver failed, by cause. Each failure cost tightness only."""
+        return sum(map(Counter, self._column("failures")), Counter())
+
+    def _count(self, *statuses: Status) -> int:
+        return sum(status in statuses for status in self.status)
+
+    def _share(self, *statuses: Status) -> float:
+        return self._count(*statuses) / len(self) if len(self) else 0.0
+
+    @property
+    def clean_accuracy(self) -> float:
+        return self._share(Status.CERTIFIED, Status.FALSIFIED, Status.UNKNOWN)
+
+    @property
+    def certified_accuracy(self) -> float:
+        return self._share(Status.CERTIFIED)
+
+    @property
+    def attacked_accuracy(self) -> float:
+        """The share with no counterexample. True robust accuracy is at most this."""
+        return self._share(Status.CERTIFIED, Status.UNKNOWN)
+
+    def records(self) -> list[dict[str, Any]]:
+        """One plain dict for each image, as ``pandas.DataFrame`` takes them."""
+        names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")
+        return [
+            {name: getattr(verdict, name) for name in names} | {"status": verdict.status.value}
+            for verdict in self._verdicts
+        ]
+
+    def _table(self) -> list[tuple[str, str, str, str]]:
+        def causes(names: Iterable[str | None]) -> str:
+            return ", ".join(f"{name}: {count}" for name, count in Counter(names).most_common(3))
+
+        clean = len(self) - self._count(Status.MISCLASSIFIED)
+        rows = [
+            ("images", str(len(self)), "", ""),
+            ("clean", str(clean), f"{self.clean_accuracy:.1%}", ""),
+        ]
+        for status in (Status.CERTIFIED, Status.FALSIFIED, Status.UNKNOWN):
+            own = [verdict for verdict in self._verdicts if verdict.status is status]
+            note = causes(verdict.decided_by or verdict.reason for verdict in own)
+            rows.append((status.value, str(len(own)), f"{self._share(status):.1%}", note))
+        seconds = math.fsum(self._column("seconds"))
+        rows.append(
+            ("time", f"{seconds:.1f}", "s", f"{seconds / max(1, len(self)):.3g} s an image")
+        )
+        if self.failures:
+            rows.append(
+                ("fallbacks", str(self.failures.total()), "", causes(self.failures.elements()))
+            )
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{a:<10}{b:>7} {c:<7} {d}".rstrip() for a, b, c, d in self._table())
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._table())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"

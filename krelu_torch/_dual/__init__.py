@@ -1,0 +1,1 @@
+"""The relaxed problem over a network's unstable neurons, and its batched dual ascent."""

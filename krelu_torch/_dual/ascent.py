@@ -1,0 +1,147 @@
+"""Dual ascent. Every step gives a valid bound, so it can stop at any time and keep the best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._bounds import finite_or_vacuous
+from .._propagation.objectives import Objective
+from .._tensors import halves
+from .multipliers import Multipliers, multipliers_for
+from .relaxation import Relaxation
+
+# Adam's decay rates. They are short, as the gradient jumps whenever the minimiser does.
+_MOMENTUM, _MEMORY = 0.6, 0.9
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The step size falls geometrically from ``rate``, by the factor ``steps`` in all."""
+
+    steps: int
+    rate: float = 0.4
+
+    def cooling(self, step: int) -> float:
+        return float(self.steps ** (-step / self.steps))
+
+    def size(self, step: int) -> float:
+        unbiased = (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - _MOMENTUM ** (step + 1))
+        return float(self.rate * unbiased * self.cooling(step))
+
+
+class Ascent:
+    """Lower bounds on ``objective . x`` for the ``x`` of block ``stop``.
+
+    ``objective`` is ``[batch, neurons, rows]``, and ``lower`` the best bounds so far.
+    """
+
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        stop: int,
+        objective: Tensor,
+        multipliers: dict[int, Multipliers] | None = None,
+    ) -> None:
+        self.map, self.budget, self.stop = relaxation.map, relaxation.budget, stop
+        self.objective = objective
+        self.multipliers = multipliers or {
+            k: multipliers_for(relaxation.blocks[k], objective.shape[2])
+            for k in relaxation.before(stop)
+        }
+        self._constant = self.map.offsets[stop][:, None] @ objective
+        self._moments: dict[int, tuple[Tensor, Tensor]] = {}
+        self.lower = self._evaluate()
+
+    def _evaluate(self) -> Tensor:
+        total = self._constant.clone()
+
+        def relax(k: int, weight: Tensor) -> Tensor:
+            if k not in self.multipliers:
+                return weight
+            on_x, constant = self.multipliers[k].backward(weight)
+            total.baddbmm_(self.map.offsets[k][:, None], on_x).add_(constant[:, None])
+            return on_x
+
+        self._weight = self.map.backward(self.stop, self.objective, relax)
+        least, self._start = self.map.lowest(self._weight)
+        return finite_or_vacuous(total[:, 0] + least)
+
+    def _step(self, size: float, cooling: float) -> None:
+        def activate(k: int, x: Tensor) -> Tensor:
+            if k not in self.multipliers:
+                return x
+            own = self.multipliers[k]
+            own.observe(x)
+            z, gradient = own.forward(x, cooling)
+            if k in self._moments:
+                mean, square = self._moments[k]
+                mean.lerp_(gradient, 1 - _MOMENTUM)
+                square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
+            else:
+                mean, square = gradient * (1 - _MOMENTUM), (gradient * gradient).mul_(1 - _MEMORY)
+                self._moments[k] = mean, square
+            own.state = torch.addcmul(own.state, mean, square.add_(1e-30).rsqrt(), value=size)
+            own.project()
+            return z
+
+        self.map.forward(self.stop, self._start(), activate)
+
+    def run(self, schedule: Schedule, goal: Tensor | None = None) -> Ascent:
+        """Takes the schedule's steps, unless time runs out or every row passes its ``goal``."""
+        for step in range(schedule.steps if self.multipliers else 0):
+            if step and (self.budget.seconds <= 0 or _passed(self.lower, goal, step)):
+                break
+            self._step(schedule.size(step), schedule.cooling(step))
+            self.lower = torch.maximum(self.lower, self._evaluate())
+        return self
+
+    def minimiser(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """``[batch, rows, inputs]``: where the latest step's linear function is least."""
+        return self.map.minimiser(self._weight[:, :, rows])
+
+
+def _passed(lower: Tensor, goal: Tensor | None, step: int) -> bool:
+    return goal is not None and step % 4 == 0 and bool((lower > goal).all())
+
+
+def rows_at_once(relaxation: Relaxation, stop: int) -> int:
+    """How many rows of each image go into one ascent."""
+    blocks = [relaxation.blocks[k] for k in relaxation.before(stop)]
+    vertices = [b.hulls.vertices[0, ..., 0].numel() for b in blocks if b.hulls is not None]
+    # A row's variables and moments in all blocks are alive together.
+    width = max(relaxation.map.width(stop), sum(block.size for block in blocks), sum(vertices) // 4)
+    return relaxation.budget.fit(3 * len(relaxation.region) * width, relaxation.region.center)
+
+
+def columns(objective: Objective, size: int) -> Tensor:
+    """An objective as the ascent takes it: ``[batch, size, rows]``."""
+    return objective.dense(size).mT.contiguous()
+
+
+def minimise(
+    relaxation: Relaxation,
+    stop: int,
+    objective: Objective,
+    schedule: Schedule,
+    goal: Tensor | None = None,
+) -> Tensor:
+    """``[batch, rows]``: lower bounds on functions of block ``stop``, computed in pieces."""
+
+    def work(rows: slice) -> Tensor:
+        part = columns(objective.map(lambda t: t[:, rows]), relaxation.map.sizes[stop])
+        return Ascent(relaxation, stop, part).run(schedule, goal).lower
+
+    pieces = relaxation.budget.pieces(objective.rows, rows_at_once(relaxation, stop), work)
+    return torch.cat(pieces, 1) if pieces else objective.weight.new_zeros(len(objective.weight), 0)
+
+
+def tighten_block(relaxation: Relaxation, k: int, schedule: Schedule) -> None:
+    """Tightens both bounds of block k's neurons. The first layer's are exact already."""
+    block = relaxation.blocks[k]
+    if block.size and relaxation.before(k):
+        neurons = Objective.entries(len(block.index), block.size, block.lower).both_signs()
+        lower, negated = halves(minimise(relaxation, k, neurons, schedule), 1)
+        relaxation.tighten(k, lower, -negated)

@@ -1,0 +1,272 @@
+"""A block's share of the dual: its variables, how coefficients pass it, and their gradient.
+
+Every tensor is ``[batch, neurons, rows]``, and every row has variables of its own. All values of
+the variables within their limits give a valid bound.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._bounds import Bounds
+from .._layers.hinges import relu_chord
+from .._tensors import halves, parts
+from .blocks import Block
+
+
+class Multipliers(ABC):
+    """``state`` holds the variables, ``[batch, variables, rows]``, each on a scale of about one."""
+
+    state: Tensor
+    #: The coefficients on ``z`` in the latest backward sweep, and ``x`` averaged over forward ones.
+    weight: Tensor
+    typical: Tensor | None = None
+
+    @abstractmethod
+    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Coefficients on ``x`` and a constant ``[batch, rows]`` that stay below ``weight . z``."""
+
+    @abstractmethod
+    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+        """``z`` on the lines that ``backward`` chose, and the gradient in ``state``.
+
+        ``cooling`` falls from 1 over the ascent, as its steps do.
+        """
+
+    @abstractmethod
+    def project(self) -> None:
+        """Puts ``state`` back within its limits."""
+
+    def observe(self, x: Tensor) -> None:
+        self.typical = x if self.typical is None else self.typical.lerp(x, 0.3)
+
+
+def multipliers_for(
+    block: Block,
+    rows: int,
+    state: Tensor | None = None,
+    splits: Tensor | None = None,
+    scale: Tensor | None = None,
+) -> Multipliers:
+    if block.fans is not None:
+        return Fans(block, rows, state)
+    return (Triangles if block.hulls is None else Groups)(block, rows, state, splits, scale)
+
+
+def typical_size(weight: Tensor) -> Tensor:
+    """``[batch, 1, rows]``: the size of the coefficients that matter in each row."""
+    size = weight.abs()
+    return (size * size).sum(1, keepdim=True) / size.sum(1, keepdim=True).clamp(min=1e-30)
+
+
+class Triangles(Multipliers):
+    """ReLUs, each relaxed alone. A neuron's variable is the slope of its lower line.
+
+    ``splits`` holds 1 or -1 where a row has fixed ``x >= 0`` or ``x <= 0``. Such a neuron is exact,
+    and its variable is that constraint's multiplier, in units of ``scale``.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        rows: int,
+        state: Tensor | None,
+        splits: Tensor | None,
+        scale: Tensor | None,
+    ) -> None:
+        self.block = block
+        self.chord, self.intercept = relu_chord(
+            Bounds(block.lower[..., None], block.upper[..., None])
+        )
+        self.free = self.intercept.sign()
+        self.pressure = None
+        if splits is not None:
+            assert scale is not None
+            unsplit = 1 - splits.abs()
+            self.free, self.intercept = self.free * unsplit, self.intercept * unsplit
+            self.chord = torch.addcmul(splits.relu(), self.chord, unsplit)
+            self.pressure = splits * -scale
+        self.fixed_slope = torch.addcmul(self.chord, self.chord, self.free, value=-1)
+        # A slope is at most one, and a multiplier as large as a half-precision number can store.
+        self.limit = (1 - self.free).mul_(6e4).add_(1)
+        self.state = self._start(rows) if state is None else state
+
+    def _start(self, rows: int) -> Tensor:
+        return self.chord.round().expand(-1, -1, rows).clone()
+
+    def _lines(self, weight: Tensor, own: Tensor) -> Tensor:
+        """Chooses each neuron's line by its coefficient's sign. Returns the coefficients on ``x``."""
+        self.weight, self.positive = weight, weight.sign().relu_()
+        lower = torch.addcmul(self.fixed_slope, own, self.free)
+        self.slope = torch.lerp(self.chord, lower, self.positive)
+        self.offset = torch.addcmul(self.intercept, self.intercept, self.positive, value=-1)
+        on_x = weight * self.slope
+        return on_x if self.pressure is None else on_x.addcmul_(own, self.pressure)
+
+    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        on_x = self._lines(weight, self.state)
+        return on_x, (weight * self.offset).sum(1)
+
+    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+        pull = self.weight.relu().mul_(self.free)
+        pull = pull if self.pressure is None else pull.add_(self.pressure)
+        return torch.addcmul(self.offset, self.slope, x), pull.mul_(x)
+
+    def project(self) -> None:
+        self.state = torch.minimum(self.state.relu_(), self.limit)
+
+    def gains(self) -> Tensor:
+        """About what splitting each neuron would add to the bound.
+
+        That is the geometric mean, over the two branches, of the chord's distance from the branch
+        at the minimiser. A share of the intercept stands in for the minimiser's moving.
+        """
+        assert self.typical is not None
+        chord = torch.addcmul(self.intercept, self.chord, self.typical)
+        both = (chord - self.typical).mul_(chord).relu_().sqrt_().mul_(self.free)
+        return both.add_(self.intercept, alpha=0.07).mul_(
+            self.weight.neg().relu_().add_(self.weight.abs(), alpha=1e-3)
+        )
+
+    def sensitivity(self) -> Bounds:
+        """How fast each row's bound rises as each neuron's lower and upper bound is tightened."""
+        assert self.typical is not None
+        lower, upper = self.block.lower[..., None], self.block.upper[..., None]
+        width = (upper - lower).clamp(min=1e-30)
+        where = ((self.typical - lower) / width).clamp(0.1, 0.9)
+        pull = self.weight.neg().relu() * self.free
+        return Bounds(pull * self.chord * (1 - where), pull * (1 - self.chord) * where)
+
+
+class Groups(Triangles):
+    """ReLUs relaxed in groups, through the vertices of each group's hull.
+
+    With the triangles' slopes, ``weight . z = (weight slope) . x + weight . (z - slope x)``. The last
+    term is dealt out to the groups, and each bounds its part by the worst of its vertices. So the
+    bound starts at least as tight as the triangles'. Two more variables for each member of a group
+    tilt the group's part in ``x``, and shift weight between the groups that share a neuron.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        rows: int,
+        state: Tensor | None,
+        splits: Tensor | None,
+        scale: Tensor | None,
+    ) -> None:
+        assert block.hulls is not None
+        members, vertices = block.hulls.members, block.hulls.vertices.to(block.lower.dtype)
+        self.shape = (*members.shape, rows)
+        #: The size of each member's coefficient, in which its tilt and shift are measured.
+        self.unit: Tensor | None = None
+        self.slots = members[0].numel()
+        super().__init__(block, rows, state, splits, scale)
+        first = torch.arange(len(members), device=members.device) * block.size
+        self.members = (members + first[:, None, None]).flatten()
+        self.lifted = torch.cat([vertices, vertices.relu()], -1)
+        self.averaging = torch.cat(
+            [self.lifted, torch.ones_like(vertices[..., :1])], -1
+        ).mT.contiguous()
+        count = self._collect(vertices.new_ones(*members.shape, 1))
+        self.share, self.alone = 1 / count.clamp(min=1), 1 - count.sign()
+        self.width = self._deal((block.upper - block.lower)[..., None])
+
+    def _start(self, rows: int) -> Tensor:
+        slopes = super()._start(rows)
+        return torch.cat([slopes, slopes.new_zeros(len(slopes), 2 * self.slots, rows)], 1)
+
+    def _deal(self, values: Tensor) -> Tensor:
+        """From neurons to the members of groups: ``[batch, groups, k, rows]``."""
+        return values.flatten(0, 1).index_select(0, self.members).reshape(*self.shape[:3], -1)
+
+    def _collect(self, values: Tensor) -> Tensor:
+        """From the members of groups to neurons, by summing."""
+        total = values.new_zeros(self.block.index.numel(), values.shape[-1])
+        total = total.index_add_(0, self.members, values.flatten(0, 2))
+        return total.reshape(*self.block.index.shape, -1)
+
+    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        own, tilt, shift = parts(self.state, [self.block.size, self.slots, self.slots], 1)
+        on_x = self._lines(weight, own)
+        each = self._deal(weight * self.free * self.share)
+        if self.unit is None:
+            size = each.abs()
+            self.unit = (size + size.mean(2, keepdim=True)) / 2 + size.mean(
+                (1, 2), keepdim=True
+            ) / 5
+        tilt, shift = (
+            tilt.reshape(self.shape) * self.unit / 4,
+            shift.reshape(self.shape) * self.unit,
+        )
+        on_z = each + shift - self._deal(self._collect(shift) * self.share)
+        self.dealt_slope = self._deal(self.slope)
+        weights = torch.cat([torch.addcmul(tilt, on_z, self.dealt_slope).neg_(), on_z], 2)
+        self.values = self.lifted @ weights
+        self.least = self.values.amin(2, keepdim=True)
+        constant = self.least.sum((1, 2)) + (weight * self.offset * self.alone).sum(1)
+        return on_x + self._collect(tilt), constant
+
+    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+        # The gradient is that of a soft minimum, which cools as the ascent goes on: many vertices
+        # tie at the optimum, and following one at a time zigzags.
+        assert self.unit is not None
+        heat = (self.unit * self.width).sum(2, keepdim=True) * (0.01 * cooling)
+        soft = self.values.sub_(self.least).mul_(-1 / heat.clamp(min=1e-30)).clamp_(min=-30).exp_()
+        mean = self.averaging @ soft
+        at_x, at_z = halves(mean[:, :, :-1] / mean[:, :, -1:], 2)
+        residual = torch.addcmul(at_z, self.dealt_slope, at_x, value=-1)
+        offset = self._collect(residual) * self.share
+        pull = self.weight.relu() * self.free
+        on_own = pull * (x - self._collect(at_x) * self.share)
+        on_own = on_own if self.pressure is None else on_own.addcmul_(self.pressure, x)
+        on_tilt, on_shift = self._deal(x) - at_x, residual - self._deal(offset)
+        offset = torch.addcmul(self.offset * self.alone, offset, self.free)
+        gradient = torch.cat([on_own, on_tilt.flatten(1, 2), on_shift.flatten(1, 2)], 1)
+        return offset.addcmul_(self.slope, x), gradient
+
+    def project(self) -> None:
+        own, others = parts(self.state, [self.block.size, 2 * self.slots], 1)
+        self.state = torch.cat([torch.minimum(own.relu(), self.limit), others], 1)
+
+
+class Fans(Multipliers):
+    """Any other activation. A neuron's two variables are places in its fans of lines.
+
+    Between two lines of a fan lies their mixture, which is as valid as they are.
+    """
+
+    def __init__(self, block: Block, rows: int, state: Tensor | None) -> None:
+        assert block.fans is not None
+        lower, upper = block.fans
+        self.slopes, self.offsets = (
+            torch.cat(pair, 2).permute(1, 2, 0) for pair in zip(lower, upper, strict=True)
+        )
+        self.state = (
+            self.slopes.new_full((*self.slopes.shape[:2], rows), 0.5) if state is None else state
+        )
+
+    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        self.weight, self.sides = weight, torch.cat([weight.relu(), weight.clamp(max=0)], 1)
+        last = self.slopes.shape[2] - 1
+        place = self.state.nan_to_num(0.5) * last
+        first = place.floor().clamp(0, last - 1)
+        self.lines, self.changes = [], []
+        for table in (self.slopes, self.offsets):
+            start = table.gather(2, first.long())
+            self.changes.append(table.gather(2, first.long() + 1) - start)
+            self.lines.append(torch.addcmul(start, self.changes[-1], place - first))
+        below, above = halves(self.sides * self.lines[0], 1)
+        return below + above, (self.sides * self.lines[1]).sum(1)
+
+    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+        twice = torch.cat([x, x], 1)
+        below, above = halves(torch.addcmul(self.lines[1], self.lines[0], twice), 1)
+        gradient = self.sides * torch.addcmul(self.changes[1], self.changes[0], twice)
+        return torch.where(self.weight > 0, below, above), gradient
+
+    def project(self) -> None:
+        self.state = self.state.clamp(0, 1)

@@ -1,0 +1,78 @@
+"""The relaxed problem for a batch of images: blocks of neurons, tied together by an affine map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .._bounds import Bounds
+from .._graph.graph import Graph
+from .._query import Query
+from .._regions import InputSet
+from .._resources import Budget
+from .blocks import Block
+from .maps import AffineMap, GraphMap, MatrixMap, matrix_elements
+
+
+class Relaxation:
+    """``inner`` holds the bounds on each activation's input, and is tightened in place."""
+
+    def __init__(
+        self, graph: Graph, region: InputSet, inner: dict[int, Bounds], budget: Budget
+    ) -> None:
+        self.graph, self.region, self.inner, self.budget = graph, region, inner, budget
+        self.blocks = [
+            Block.of(node, layer, inner[node]) for node, layer in graph.activations.items()
+        ]
+        self._connect()
+
+    def _connect(self) -> None:
+        self.map: AffineMap = GraphMap(self.graph, self.region, self.blocks)
+        elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
+        if (
+            len(self.region) * elements * self.region.center.element_size()
+            <= self.budget.memory / 2
+        ):
+            self.map = MatrixMap(self.map, self.budget)
+
+    @property
+    def output(self) -> int:
+        """The number that stands for the network's outputs."""
+        return len(self.blocks)
+
+    def before(self, stop: int) -> list[int]:
+        """The blocks with neurons on which block ``stop`` depends."""
+        return [k for k in self.map.upstream[stop] if self.blocks[k].size]
+
+    def tighten(self, k: int, lower: Tensor, upper: Tensor) -> None:
+        """Tightens block k, and drops its neurons that are now stable if they are many."""
+        block = self.blocks[k]
+        block.tighten(lower, upper)
+        self.inner[block.node] = block.written_into(self.inner[block.node])
+        before = sum(earlier.size for earlier in self.blocks[: k + 1])
+        if (
+            block.hulls is None
+            and block.size - int(block.unstable.sum(1).max()) > 0.05 * before + 4
+        ):
+            self.blocks[k] = Block.of(block.node, block.layer, self.inner[block.node])
+            self._connect()
+
+
+def in_relaxations(
+    query: Query, work: Callable[[Query, Relaxation], None], *, alone: bool = False
+) -> None:
+    """Runs ``work`` on parts of a query that fit in memory, or on each image ``alone``."""
+    graph, size = query.graph, 1
+    if not alone:
+        counts = [
+            layer.unstable(query.inner[node]).flatten(1).sum(1).max()
+            for node, layer in graph.activations.items()
+        ]
+        size = query.budget.fit(matrix_elements(graph, int(sum(counts))) // 2, query.lower)
+
+    def relaxed(part: Query) -> None:
+        if not part.settled:
+            work(part, Relaxation(graph, part.region, part.inner, part.budget))
+
+    query.in_parts(size, relaxed)

@@ -1,0 +1,87 @@
+"""Which rule turns which torch call into layers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import nn
+
+from .._layers.base import BoundedLayer
+from .graph import Value
+
+#: Takes a torch call's arguments, with a ``Value`` for each tensor that depends on the input.
+#: It raises ``NotImplementedError`` with the reason if it cannot bound this use.
+Rule = Callable[..., Any]
+R = TypeVar("R", bound=Rule)
+L = TypeVar("L", bound=type[BoundedLayer])
+
+RULES: dict[str, Rule] = {}
+#: Rules that are handed the call's own function first.
+GENERAL_RULES: dict[str, Rule] = {}
+MODULES: dict[type[nn.Module], Callable[..., BoundedLayer]] = {}
+
+
+def rule(names: str, table: dict[str, Rule] = RULES) -> Callable[[R], R]:
+    """Makes a function the rule for the operations ``names``, separated by spaces."""
+
+    def add(function: R) -> R:
+        table.update(dict.fromkeys(names.split(), function))
+        return function
+
+    return add
+
+
+def operation_name(function: Any) -> tuple[str, bool]:
+    """One name for an operation as function, method or operator, and whether it is in place."""
+    name: str = getattr(function, "__name__", repr(function))
+    if name == "__get__":
+        return function.__self__.__name__, False
+    name = name.partition(".")[0]
+    if name in _IN_PLACE_OPERATORS:
+        return name[3:-2], True
+    return name.strip("_"), name == "__setitem__" or (name[-1] == "_" and name[-2] != "_")
+
+
+_IN_PLACE_OPERATORS = {"__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__", "__ipow__"}
+
+
+def register(*operations: Any) -> Callable[[L], L]:
+    """A class decorator: the layer bounds ``operations`` from now on.
+
+    For an ``nn.Module`` class, the layer is built from the module if its ``__init__`` takes an
+    argument. For a torch function, it is built from the call's arguments after the first.
+    """
+
+    def add(layer: L) -> L:
+        if not (isinstance(layer, type) and issubclass(layer, BoundedLayer)):
+            raise TypeError("register decorates a subclass of SmoothActivation or AffineLayer")
+        build: Any = layer
+
+        def from_module(module: nn.Module) -> BoundedLayer:
+            takes_module = getattr(build.__init__, "__code__", None) and (
+                build.__init__.__code__.co_argcount > 1
+            )
+            return build(module) if takes_module else build()  # type: ignore[no-any-return]
+
+        def from_call(input: Value, *args: Any, inplace: bool = False, **kwargs: Any) -> Value:
+            return input.then(build(*args, **kwargs))
+
+        for operation in operations:
+            if isinstance(operation, type) and issubclass(operation, nn.Module):
+                MODULES[operation] = from_module
+            elif _is_torch_function(operation):
+                RULES[operation_name(operation)[0]] = from_call
+            else:
+                raise TypeError(
+                    f"cannot register {operation!r}: name an nn.Module class or a function of "
+                    "torch. Put a function of your own into a small module."
+                )
+        return layer
+
+    return add
+
+
+def _is_torch_function(operation: Any) -> bool:
+    owner = getattr(operation, "__objclass__", operation)
+    return callable(operation) and str(getattr(owner, "__module__", "")).startswith("torch")

@@ -1,0 +1,181 @@
+"""Rules for sums, products and normalisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._layers.affine import BoundedAdd, BoundedLinear, BoundedMap, BoundedScale
+from ..._layers.coupled import BoundedProduct
+from ..._layers.smooth import BoundedSquare
+from ..graph import Value
+from ..registry import GENERAL_RULES, rule
+from .arrangement import broadcast, map_nested, rearrange, values_in
+
+
+def common_shape(*operands: Any) -> tuple[int, ...]:
+    shapes = [tuple(operand.shape) for operand in operands if hasattr(operand, "shape")]
+    rank = max(map(len, shapes))
+    padded = [(1,) * (rank - len(shape)) + shape for shape in shapes]
+    return tuple(max(sizes) for sizes in zip(*padded, strict=True))
+
+
+def scaled(value: Value, scale: Any = None, shift: Any = None) -> Value:
+    layer = BoundedScale(value.constant(scale), value.constant(shift))
+    return broadcast(value, common_shape(value, scale, shift)).then(layer)
+
+
+@rule("add radd")
+def add(input: Any, other: Any, alpha: float = 1) -> Value:
+    if not isinstance(other, Value):
+        return scaled(input, None, input.constant(other) * alpha)
+    if not isinstance(input, Value):
+        return scaled(other, None if alpha == 1 else alpha, other.constant(input).clone())
+    shape = common_shape(input, other)
+    return broadcast(input, shape).then(BoundedAdd(alpha), broadcast(other, shape))
+
+
+@rule("sub subtract")
+def subtract(input: Any, other: Any, alpha: float = 1) -> Value:
+    return add(input, other, -alpha)
+
+
+@rule("rsub")
+def _subtract_from(input: Any, other: Any, alpha: float = 1) -> Value:
+    return add(other, input, -alpha)
+
+
+@rule("neg negative")
+def negate(input: Value) -> Value:
+    return scaled(input, -1)
+
+
+@rule("mul rmul multiply")
+def _multiply(input: Any, other: Any) -> Value:
+    if not isinstance(other, Value):
+        return scaled(input, other)
+    if not isinstance(input, Value):
+        return scaled(other, other.constant(input).clone())
+    if input.index == other.index:
+        return input.then(BoundedSquare())
+    shape = common_shape(input, other)
+    pair = rearrange(torch.stack, [broadcast(input, shape), broadcast(other, shape)])
+    return add(*rearrange(torch.unbind, pair.then(BoundedProduct())))
+
+
+@rule("div truediv divide true_divide")
+def _divide(input: Any, other: Any, rounding_mode: str | None = None) -> Value:
+    if isinstance(other, Value) or rounding_mode is not None:
+        raise NotImplementedError("only exact division by a constant is supported")
+    return scaled(input, 1 / input.constant(other))
+
+
+@rule("pow square")
+def _power(input: Any, exponent: Any = 2) -> Value:
+    if isinstance(exponent, Value | Tensor) or exponent not in (1, 2):
+        raise NotImplementedError("only the exponents 1 and 2 are supported")
+    return input.then(BoundedSquare()) if exponent == 2 else input  # type: ignore[no-any-return]
+
+
+@rule("linear")
+def _linear(input: Any, weight: Any, bias: Any = None) -> Value:
+    if isinstance(weight, Value) or weight.dim() == 1 or not isinstance(input, Value):
+        product = _matmul(input, _transposed(weight))
+        return product if bias is None else add(product, bias)
+    return input.then(BoundedLinear(input.constant(weight), input.constant(bias)))
+
+
+def _transposed(x: Any) -> Any:
+    if len(x.shape) < 2:
+        return x
+    return rearrange(torch.transpose, x, -1, -2) if isinstance(x, Value) else x.mT
+
+
+@rule("matmul mm bmm mv dot")
+def _matmul(input: Any, other: Any) -> Value:
+    if isinstance(input, Value) and isinstance(other, Value):
+        if min(len(input.shape), len(other.shape)) < 2:
+            raise NotImplementedError("a product of two bounded tensors needs two matrices")
+        left = input.reshape(*input.shape, 1)
+        right = other.reshape(*other.shape[:-2], 1, *other.shape[-2:])
+        return linear_map(torch.sum, _multiply(left, right), -2)
+    if isinstance(input, Value) and other.dim() == 2:
+        return input.then(BoundedLinear(input.constant(other).T))
+    return linear_map(torch.matmul, input, other)
+
+
+@rule("rmatmul")
+def _matmul_from_left(input: Any, other: Any) -> Value:
+    return _matmul(other, input)
+
+
+@rule("addmm")
+def _addmm(input: Any, mat1: Any, mat2: Any, beta: float = 1, alpha: float = 1) -> Value:
+    product = _matmul(mat1, mat2)
+    return add(product if alpha == 1 else scaled(product, alpha), input, beta)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A torch call with ``...`` in the place of its one bounded argument."""
+
+    function: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        args, kwargs = map_nested(lambda a: x if a is ... else a, (self.args, self.kwargs))
+        return self.function(*args, **kwargs)  # type: ignore[no-any-return]
+
+
+@rule("sum mean cumsum einsum tensordot", GENERAL_RULES)
+def linear_map(function: Any, *args: Any, signed: bool = False, **kwargs: Any) -> Value:
+    """A call that is linear in its one value.
+
+    Unless it is ``signed``, its coefficients are sums of products of its constants' entries.
+    """
+    values = values_in((args, kwargs))
+    if len(values) > 1:
+        raise NotImplementedError("only one of its operands may depend on the input")
+    kwargs.pop("dtype", None)
+
+    def call(absolute: bool) -> _Call:
+        def prepare(leaf: Any) -> Any:
+            if isinstance(leaf, Tensor):
+                return values[0].constant(leaf.abs() if absolute else leaf)
+            return ... if isinstance(leaf, Value) else leaf
+
+        return _Call(function, *map_nested(prepare, (args, kwargs)))
+
+    return values[0].then(
+        BoundedMap(function.__name__, call(False), None if signed else call(True))
+    )
+
+
+def batch_norm_arguments(function: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """The arguments by name: the functional and the native form order them differently."""
+    statistics, affine = ["running_mean", "running_var"], ["weight", "bias"]
+    functional = function is torch.nn.functional.batch_norm
+    names = statistics + affine if functional else affine + statistics
+    named = dict(zip(["input", *names, "training", "momentum", "eps"], args, strict=False))
+    return {"weight": None, "bias": None, "training": False, "eps": 1e-5, **named, **kwargs}
+
+
+@rule("batch_norm", GENERAL_RULES)
+def _batch_norm(function: Any, *args: Any, **kwargs: Any) -> Value:
+    call = batch_norm_arguments(function, *args, **kwargs)
+    if call["training"]:
+        raise NotImplementedError(
+            "it uses the batch's statistics even in eval mode; set track_running_stats=True"
+        )
+    input = call["input"]
+    mean, variance, weight, bias = (
+        input.constant(call[name]) for name in ("running_mean", "running_var", "weight", "bias")
+    )
+    scale = (variance + call["eps"]).rsqrt() * (1 if weight is None else weight)
+    shift = (0 if bias is None else bias) - mean * scale
+    channels = (-1, *[1] * (len(input.shape) - 2))
+    return scaled(input, scale.reshape(channels), shift.reshape(channels))

@@ -1,0 +1,140 @@
+"""Rules for operations that move entries. Running one on indices shows where each entry goes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._layers.affine import BoundedScale
+from ..._layers.arrangement import BoundedGather
+from ..._layers.rows import Shape
+from ..graph import Value
+from ..registry import GENERAL_RULES, rule
+
+
+def map_nested(change: Callable[[Any], Any], item: Any) -> Any:
+    """Applies ``change`` to the leaves of nested tuples, lists and dicts."""
+    if type(item) in (tuple, list):
+        return type(item)(map_nested(change, part) for part in item)
+    if type(item) is dict:
+        return {key: map_nested(change, part) for key, part in item.items()}
+    return change(item)
+
+
+def values_in(item: Any) -> list[Value]:
+    leaves: list[Any] = []
+    map_nested(leaves.append, item)
+    return [leaf for leaf in leaves if isinstance(leaf, Value)]
+
+
+def rearrange(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """``function`` for values, given that it only moves the entries of its floating-point tensors."""
+    values = values_in((args, kwargs))
+    constants: list[Tensor] = []
+    device, counts = values[0].draft.device, {1: 0, -1: 0}
+
+    def numbered(leaf: Any) -> Any:
+        """Bounded entries count up from 1, and constant ones down from -1."""
+        constant = isinstance(leaf, Tensor) and leaf.is_floating_point()
+        if not (constant or isinstance(leaf, Value)):
+            return leaf.cpu() if isinstance(leaf, Tensor) else leaf
+        sign, size = -1 if constant else 1, math.prod(leaf.shape)
+        if constant:
+            constants.append(values[0].constant(leaf).flatten())
+        counts[sign] += size
+        numbers = torch.arange(size, dtype=torch.float64, device="cpu") + (counts[sign] - size + 1)
+        return (sign * numbers).reshape(leaf.shape)
+
+    def gathered(numbers: Tensor) -> Value:
+        index = numbers.long()
+        order = torch.arange(1, counts[1] + 1, device="cpu")
+        if len(values) == 1 and torch.equal(index.flatten(), order):
+            return values[0].reshape(*index.shape)
+        result = values[0].then(BoundedGather(index.clamp(min=0).to(device)), *values[1:])
+        if not constants:
+            return result
+        table = torch.cat([constants[0].new_zeros(1), *constants])
+        return result.then(BoundedScale(shift=table[(-index).clamp(min=0).to(device)]))
+
+    args, kwargs = map_nested(numbered, (args, kwargs))
+    return map_nested(gathered, function(*args, **kwargs))
+
+
+rule(
+    "permute transpose t T mT swapaxes swapdims movedim moveaxis getitem select narrow slice index "
+    "index_select gather split split_with_sizes tensor_split chunk unbind cat concat concatenate "
+    "stack hstack vstack dstack expand broadcast_to repeat tile repeat_interleave flip roll rot90 "
+    "diagonal unfold pixel_shuffle pixel_unshuffle channel_shuffle",
+    GENERAL_RULES,
+)(rearrange)
+
+
+def broadcast(value: Value, shape: Shape) -> Value:
+    if math.prod(shape) == math.prod(value.shape):
+        return value.reshape(*shape)
+    return rearrange(lambda x: x.expand(shape), value)  # type: ignore[no-any-return]
+
+
+@rule("view reshape flatten unflatten ravel squeeze unsqueeze", GENERAL_RULES)
+def _reshape(function: Any, input: Value, *args: Any, **kwargs: Any) -> Value:
+    if any(isinstance(arg, torch.dtype) for arg in args):
+        raise NotImplementedError("it reads the bits as another type")
+    return input.reshape(*function(torch.empty(input.shape, device="cpu"), *args, **kwargs).shape)
+
+
+@rule("view_as reshape_as")
+def _reshape_as(input: Value, other: Any) -> Value:
+    return input.reshape(*other.shape)
+
+
+@rule("expand_as")
+def _expand_as(input: Any, other: Any) -> Any:
+    shape = tuple(other.shape)
+    return broadcast(input, shape) if isinstance(input, Value) else input.expand(shape)
+
+
+@rule(
+    "clone contiguous detach data alias positive pos requires_grad "
+    "to type type_as float double half bfloat16 cpu cuda"
+)
+def _identity(input: Any, *args: Any, **kwargs: Any) -> Any:
+    return input
+
+
+@rule("dropout dropout1d dropout2d dropout3d alpha_dropout feature_dropout feature_alpha_dropout")
+def _dropout(input: Value, p: float = 0.5, training: bool = True, **kwargs: Any) -> Value:
+    if kwargs.get("train", training) and p > 0:
+        raise NotImplementedError("it is random even in eval mode; pass training=self.training")
+    return input
+
+
+@rule("setitem")
+def _assign(input: Any, index: Any, source: Any) -> Any:
+    def assigned(target: Tensor, where: Any, entries: Tensor) -> Tensor:
+        target[where] = entries
+        return target
+
+    if not isinstance(source, Value | Tensor):
+        source = input.constant(source)
+    # The target is about to be overwritten, and a layer may not refer to it.
+    return rearrange(assigned, input.clone() if isinstance(input, Tensor) else input, index, source)
+
+
+@rule("copy")
+def _copy(input: Any, source: Any, non_blocking: bool = False) -> Any:
+    return _assign(input, ..., source)
+
+
+@rule("pad constant_pad_nd")
+def _pad(input: Value, pad: list[int], mode: Any = "constant", value: float | None = None) -> Any:
+    if not isinstance(mode, str):
+        mode, value = "constant", mode
+    result = rearrange(lambda x: torch.nn.functional.pad(x, pad, mode), input)
+    if mode != "constant" or not value:
+        return result
+    border = torch.nn.functional.pad(torch.zeros_like(input.sample[0]), pad, value=value)
+    return result.then(BoundedScale(shift=border))

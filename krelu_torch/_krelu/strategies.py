@@ -1,0 +1,142 @@
+"""The two choices in k-ReLU: which neurons form a group, and in which directions it is bounded."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._errors import TooLargeError
+
+#: The most neurons in one group. Its polytope has some 20,000 vertices, and ten times as many at 6.
+LARGEST_GROUP = 5
+#: The most groups that a strategy which ranks neurons forms in one layer: more gain next to nothing.
+MOST_GROUPS = 64
+
+
+class Candidates:
+    """A layer's unstable neurons, as a grouping strategy sees them. Tensors are ``[batch, neurons]``.
+
+    An image with fewer unstable neurons than another is padded with stable ones, of ``area`` zero.
+    """
+
+    def __init__(
+        self,
+        lower: Tensor,
+        upper: Tensor,
+        directions: Callable[[], Tensor],
+        weight: Callable[[], Tensor],
+    ) -> None:
+        self.lower, self.upper = lower, upper
+        self._directions, self._weight = directions, weight
+
+    @cached_property
+    def area(self) -> Tensor:
+        """The area of each neuron's triangle."""
+        return (-self.lower).relu() * self.upper.relu() / 2
+
+    @cached_property
+    def correlation(self) -> Tensor:
+        """``[batch, neurons, neurons]``: cosines between the neurons as functions of the input."""
+        unit = torch.nn.functional.normalize(self._directions(), dim=1, eps=1e-30)
+        return unit.mT @ unit
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """The mean size of each neuron's coefficient in the bounds that are asked for."""
+        return self._weight()
+
+
+#: Takes the candidates and k, and returns the members of each group: ``[batch, groups, k]``.
+Grouping = Callable[[Candidates, int], Tensor]
+
+
+def _disjoint(key: Tensor, k: int) -> Tensor:
+    """Consecutive runs of k in descending order of ``key``. A last, short run reaches back."""
+    order = key.argsort(dim=1, descending=True, stable=True)
+    count = order.shape[1]
+    starts = torch.arange(0, count, k, device=key.device).clamp(max=count - k)
+    places = starts[:, None] + torch.arange(k, device=key.device)
+    return order.index_select(1, places.flatten()).reshape(len(key), -1, k)
+
+
+def _overlapping(candidates: Candidates, importance: Tensor, k: int) -> Tensor:
+    """Each important neuron with the k - 1 that are most like it and matter most."""
+    count = importance.shape[1]
+    leaders = importance.topk(min(count, MOST_GROUPS), 1).indices
+    likeness = candidates.correlation.abs().gather(1, leaders[..., None].expand(-1, -1, count))
+    score = (likeness + 1e-3) * importance[:, None].sqrt()
+    partners = score.scatter(2, leaders[..., None], -1.0).topk(k - 1, 2).indices
+    return torch.cat([leaders[..., None], partners], 2)
+
+
+def by_area(candidates: Candidates, k: int) -> Tensor:
+    return _disjoint(candidates.area, k)
+
+
+def at_random(candidates: Candidates, k: int) -> Tensor:
+    area = candidates.area
+    key = torch.rand(area.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
+    return _disjoint(key.to(area.device) + (area > 0), k)
+
+
+def by_correlation(candidates: Candidates, k: int) -> Tensor:
+    return _overlapping(candidates, candidates.area.sqrt(), k)
+
+
+def by_margin(candidates: Candidates, k: int) -> Tensor:
+    return _overlapping(candidates, candidates.area.sqrt() * candidates.weight, k)
+
+
+def by_layer_size(candidates: Candidates, k: int) -> Tensor:
+    """What does best at equal time: cover a narrow layer, and pick what matters in a wide one."""
+    narrow = candidates.area.shape[1] <= k * MOST_GROUPS
+    return (by_area if narrow else by_margin)(candidates, k)
+
+
+def whole_layer(candidates: Candidates, k: int) -> Tensor:
+    count = int((candidates.area > 0).sum(1).max())
+    if count > LARGEST_GROUP:
+        raise TooLargeError(
+            f'groups="layer" takes at most {LARGEST_GROUP} unstable neurons in a layer, but one has '
+            f'{count}. Use a smaller eps, another strategy, or the exact method "milp".'
+        )
+    return candidates.area.topk(max(count, 1), 1).indices[:, None]
+
+
+GROUPINGS: dict[str, Grouping] = {
+    "auto": by_layer_size,
+    "area": by_area,
+    "random": at_random,
+    "correlation": by_correlation,
+    "margin": by_margin,
+    "layer": whole_layer,
+}
+
+Directions = tuple[tuple[float, ...], ...]
+#: Takes k, and returns the coefficients of the sums to bound: ``[directions, k]``.
+DirectionRule = Callable[[int], Sequence[Sequence[float]] | Tensor]
+
+
+def all_directions(k: int) -> list[tuple[int, ...]]:
+    return [signs for signs in itertools.product((-1, 0, 1), repeat=k) if any(signs)]
+
+
+def pair_directions(k: int) -> list[tuple[int, ...]]:
+    return [signs for signs in all_directions(k) if sum(map(abs, signs)) <= 2]
+
+
+DIRECTIONS: dict[str, DirectionRule] = {"all": all_directions, "pairs": pair_directions}
+
+
+def relational_directions(rule: DirectionRule, k: int) -> Directions:
+    """The rule's directions that involve two neurons or more. Each neuron's own bounds are known."""
+    table = torch.as_tensor(rule(k), dtype=torch.float64, device="cpu")
+    if table.dim() != 2 or table.shape[1] != k or not bool(table.isfinite().all()):
+        raise ValueError(
+            f"directions must be rows of k = {k} finite numbers, not of shape {list(table.shape)}"
+        )
+    return tuple(dict.fromkeys(tuple(row) for row in table.tolist() if sum(map(bool, row)) > 1))

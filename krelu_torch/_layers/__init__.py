@@ -1,0 +1,1 @@
+"""All that is known about an operation, one class for each."""

@@ -1,0 +1,103 @@
+"""The two kinds of layer: affine maps, and activations that lie between lines."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._bounds import Bounds, middle_and_radius
+from .._tensors import runs
+from .rows import Rows, Shape
+
+
+class BoundedLayer(nn.Module):
+    """An operation with its bounding rules. It keeps no bounds between calls.
+
+    Every tensor that a layer sees is ``[batch, *shape]``, where ``shape`` is what the model's own
+    code sees on a batch of one.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor):
+            # The model owns its parameters: a layer only refers to them.
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def interval(self, *inputs: Bounds) -> Bounds:
+        """Bounds on the output, from bounds on the inputs."""
+        raise NotImplementedError
+
+
+class AffineLayer(BoundedLayer):
+    """An affine map. ``forward`` is all that a subclass needs; the rest can be made faster."""
+
+    #: Each output reads one input entry, and no two read the same: a box stays a box.
+    entrywise = False
+
+    def interval(self, *inputs: Bounds) -> Bounds:
+        middles, radii = zip(*map(middle_and_radius, inputs), strict=True)
+        middle, radius = self.forward(*middles), self.magnitude(*radii)
+        return Bounds(middle - radius, middle + radius)
+
+    def magnitude(self, *radii: Tensor) -> Tensor:
+        """The map with every coefficient replaced by its absolute value, and no constant."""
+        shapes = [tuple(radius.shape[1:]) for radius in radii]
+        shape = self.forward(*(radius[:1] for radius in radii)).shape[1:]
+        every = torch.arange(math.prod(shape), device=radii[0].device)
+        pieces = []
+        for outputs in runs(every, 256):
+            units = (outputs[:, None] == every).to(radii[0].dtype).reshape(1, -1, *shape)
+            matrices = (rows.values[0] for rows in self.pull(Rows(units, slice(1)), shapes))
+            terms = zip(radii, matrices, strict=True)
+            pieces.append(torch.stack([r.flatten(1) @ m.flatten(1).abs().T for r, m in terms]))
+        return torch.cat(pieces, 2).sum(0).reshape(-1, *shape)
+
+    def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        """The transpose: rows on the output become rows on each input, whose ``shapes`` are given."""
+        values = rows.dense().values
+        flat = values.flatten(0, 1)
+        tracked = torch.is_grad_enabled()
+        with torch.enable_grad():
+            zeros = [flat.new_zeros(len(flat), *shape).requires_grad_() for shape in shapes]
+            pulled = torch.autograd.grad(self.forward(*zeros), zeros, flat, create_graph=tracked)
+        return [Rows(part.unflatten(0, values.shape[:2]), rows.owner) for part in pulled]
+
+    def pull_units(self, index: Tensor, shape: Shape) -> Tensor | None:
+        """``[..., *shape]``: the transposes of the unit rows at ``index``, if that is a look-up."""
+        return None
+
+
+class Line(NamedTuple):
+    slope: Tensor
+    offset: Tensor
+
+    def at(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.offset, self.slope, x)
+
+
+class Activation(BoundedLayer):
+    """A nonlinear map whose every output lies between two lines in the matching input."""
+
+    def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
+        """A lower and an upper line that hold on ``bounds``; of one slope if ``parallel``."""
+        raise NotImplementedError
+
+    def fans(self, bounds: Bounds) -> tuple[Line, Line]:
+        """Lower and upper lines to choose from, ``[choices, batch, *shape]``.
+
+        They are ordered by slope, and the middle one is that of ``lines``.
+        """
+        lower, upper = (
+            Line(line.slope.expand(3, *line.slope.shape), line.offset.expand(3, *line.slope.shape))
+            for line in self.lines(bounds)
+        )
+        return lower, upper
+
+    def unstable(self, bounds: Bounds) -> Tensor:
+        """The neurons whose lines would gain from tighter bounds."""
+        return ~(bounds.lower >= bounds.upper)

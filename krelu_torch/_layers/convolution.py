@@ -1,0 +1,101 @@
+"""Convolutions. One-dimensional ones run as two-dimensional ones of height one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from .base import AffineLayer
+from .rows import Pair, Rows, Shape
+
+
+class _Convolution(AffineLayer):
+    def __init__(
+        self,
+        weight: Tensor,
+        bias: Tensor | None,
+        stride: Pair,
+        padding: Pair,
+        dilation: Pair,
+        groups: int,
+        output_padding: Pair = (0, 0),
+    ) -> None:
+        super().__init__()
+        self.weight, self.bias, self.groups = weight, bias, groups
+        self.stride, self.padding, self.dilation = stride, padding, dilation
+        self.output_padding = output_padding
+
+    def extra_repr(self) -> str:
+        return f"{list(self.weight.shape)}, stride={self.stride}, padding={self.padding}"
+
+    def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def _each(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        result = self._apply_kernel(x.flatten(0, -4), weight, bias)
+        return result.reshape(*x.shape[:-3], *result.shape[1:])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._each(x, self.weight, self.bias)
+
+    def magnitude(self, *radii: Tensor) -> Tensor:
+        return self._each(radii[0], self.weight.abs(), None)
+
+
+class BoundedConv2d(_Convolution):
+    """A convolution with zero padding. Its rows stay patches while those are smaller than the image."""
+
+    def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return F.conv2d(images, weight, bias, self.stride, self.padding, self.dilation, self.groups)
+
+    def _transposed(self, values: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:
+        flat = values.flatten(0, -4)
+        plain = self.groups == 1 and self.dilation == (1, 1)
+        if plain and flat.shape[2:] == (1, 1) and not any((*padding, *extra)):
+            result = (flat.flatten(1) @ self.weight.flatten(1)).unflatten(1, self.weight.shape[1:])
+        elif plain and self.weight.shape[1] < 8 and self.stride[0] == self.stride[1] > 1:
+            result = self._transposed_by_phase(flat, padding, extra)
+        else:
+            result = F.conv_transpose2d(
+                flat, self.weight, None, self.stride, padding, extra, self.groups, self.dilation
+            )
+        return result.reshape(*values.shape[:-3], *result.shape[1:])
+
+    def _transposed_by_phase(self, flat: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:
+        """The transpose as a plain convolution with a channel for each phase of the stride.
+
+        Kernels work on blocks of channels, so onto an image's few this is several times faster.
+        """
+        stride, (outputs, inputs, height, width) = self.stride[0], self.weight.shape
+        taps = (-(-height // stride), -(-width // stride))
+        weight = F.pad(self.weight, (0, -width % stride, 0, -height % stride))
+        weight = weight.reshape(outputs, inputs, taps[0], stride, taps[1], stride)
+        weight = weight.permute(1, 3, 5, 0, 2, 4).flip(4, 5).flatten(0, 2)
+        result = F.pixel_shuffle(F.conv2d(flat, weight, padding=(taps[0] - 1, taps[1] - 1)), stride)
+        crop = [-padding[1], extra[1] - padding[1] - -width % stride]
+        crop += [-padding[0], extra[0] - padding[0] - -height % stride]
+        return F.pad(result, crop) if any(crop) else result
+
+    def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        image = (shapes[0][-2], shapes[0][-1])
+        if rows.window is not None:
+            patches = self._transposed(rows.values, (0, 0), (0, 0))
+            return [rows.behind(patches, self.stride, self.padding, image)]
+        # The inputs at the far edges that no stride reaches.
+        unread = [
+            (size + 2 * padding - dilation * (kernel - 1) - 1) % stride
+            for size, padding, dilation, kernel, stride in zip(
+                image, self.padding, self.dilation, self.weight.shape[2:], self.stride, strict=True
+            )
+        ]
+        return [rows.holding(self._transposed(rows.values, self.padding, unread))]
+
+
+class BoundedConvTranspose2d(_Convolution):
+    """A transposed convolution."""
+
+    def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        options = (self.stride, self.padding, self.output_padding, self.groups, self.dilation)
+        return F.conv_transpose2d(images, weight, bias, *options)

@@ -1,0 +1,116 @@
+"""Batches of linear functions of one tensor: what back-substitution carries through the layers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Shape = tuple[int, ...]
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Where each tile's patch lies in the last two dimensions of a tensor.
+
+    The patch has ``size``, and its corner is ``position * stride - offset``, with ``position``
+    ``[tiles, 2]``. Entries of a patch that fall outside the ``image`` are zero.
+    """
+
+    position: Tensor
+    image: Pair
+    size: Pair = (1, 1)
+    stride: Pair = (1, 1)
+    offset: Pair = (0, 0)
+
+    @cached_property
+    def cells(self) -> tuple[Tensor, Tensor]:
+        """Each entry's flat index in the image, and whether it is inside: ``[tiles, h * w]``."""
+        y, x = (
+            self.position[:, axis, None] * self.stride[axis]
+            + (torch.arange(self.size[axis], device=self.position.device) - self.offset[axis])
+            for axis in (0, 1)
+        )
+        near_y, near_x = y.clamp(0, self.image[0] - 1), x.clamp(0, self.image[1] - 1)
+        index = near_y[:, :, None] * self.image[1] + near_x[:, None, :]
+        inside = (y == near_y)[:, :, None] & (x == near_x)[:, None, :]
+        return index.flatten(1), inside.flatten(1)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Coefficients ``[tiles, rows, *shape]``. The rows of a tile belong to one image.
+
+    ``owner`` names that image for each tile, as indices or as a slice of the batch. With a
+    ``window``, the last two dimensions hold only a patch, outside which the coefficients are zero.
+    """
+
+    values: Tensor
+    owner: Tensor | slice
+    window: Window | None = None
+
+    def holding(self, values: Tensor) -> Rows:
+        return Rows(values, self.owner, self.window)
+
+    def align(self, tensor: Tensor) -> Tensor:
+        """The entries of ``[batch, *shape]`` that the rows multiply: ``[tiles, 1, *shape]``."""
+        if self.window is None:
+            return tensor[self.owner].unsqueeze(1)
+        assert isinstance(self.owner, Tensor)
+        area = math.prod(self.window.image)
+        planes = tensor[0].numel() // area
+        starts = torch.arange(planes, device=tensor.device) * area
+        cells = self.window.cells[0] + self.owner[:, None] * (planes * area)
+        patches = tensor.reshape(-1).index_select(0, (cells[:, None] + starts[:, None]).flatten())
+        return patches.reshape(len(cells), 1, *self.values.shape[2:])
+
+    def dot(self, tensor: Tensor) -> Tensor:
+        """The rows' values at ``[batch, *shape]``: ``[tiles, rows]``."""
+        return (self.align(tensor).flatten(2) @ self.values.flatten(2).mT).squeeze(1)
+
+    def dense(self) -> Rows:
+        if self.window is None:
+            return self
+        patches = self.values.reshape(len(self.values), -1, math.prod(self.window.size))
+        index = self.window.cells[0][:, None].expand_as(patches)
+        values = patches.new_zeros(*patches.shape[:2], math.prod(self.window.image))
+        values = values.scatter_add_(2, index, patches)
+        return Rows(values.reshape(*self.values.shape[:-2], *self.window.image), self.owner)
+
+    def behind(self, values: Tensor, stride: Pair, padding: Pair, image: Pair) -> Rows:
+        """Patches ``values`` on the input of an operation that slides over an ``image``."""
+        old = self.window
+        assert old is not None
+        window = Window(
+            old.position,
+            image,
+            (values.shape[-2], values.shape[-1]),
+            (old.stride[0] * stride[0], old.stride[1] * stride[1]),
+            (old.offset[0] * stride[0] + padding[0], old.offset[1] * stride[1] + padding[1]),
+        )
+        inside = window.cells[1].reshape(len(values), *[1] * (values.dim() - 3), *window.size)
+        rows = Rows(values * inside.to(values.dtype), self.owner, window)
+        return rows.dense() if math.prod(window.size) >= math.prod(image) else rows
+
+    def __add__(self, other: Rows) -> Rows:
+        mine, theirs = self.window, other.window
+        if mine is None or theirs is None or mine.stride != theirs.stride:
+            return Rows(self.dense().values + other.dense().values, self.owner)
+        before = [max(mine.offset[axis], theirs.offset[axis]) for axis in (0, 1)]
+        after = [max(w.size[axis] - w.offset[axis] for w in (mine, theirs)) for axis in (0, 1)]
+
+        def grown(values: Tensor, window: Window) -> Tensor:
+            pads = []
+            for axis in (1, 0):
+                pads += [before[axis] - window.offset[axis]]
+                pads += [after[axis] - window.size[axis] + window.offset[axis]]
+            return F.pad(values, pads) if any(pads) else values
+
+        size = (before[0] + after[0], before[1] + after[1])
+        window = replace(mine, size=size, offset=(before[0], before[1]))
+        return Rows(grown(self.values, mine) + grown(other.values, theirs), self.owner, window)

@@ -1,0 +1,123 @@
+"""A pool of worker processes, for work on the CPU that Python's lock would hold up."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+# Starting the workers takes a few seconds, so less work than this is done in place.
+_WORTH_SECONDS = 5.0
+_IDLE_SECONDS = 60
+
+
+class _Pool:
+    """When the workers last had work. They stay for a while, so that a next call finds them."""
+
+    used = -float("inf")
+
+
+def _prepare(parent: int) -> None:
+    import threading
+
+    torch.set_num_threads(1)
+
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def run_all(
+    work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], workers: int, expected: float = 0.0
+) -> Iterator[tuple[int, T | Exception]]:
+    """Yields each job's number with ``work(*job)``, or with what it raised, as they finish.
+
+    Jobs run in this process until the rest look long enough to pay for the pool. ``expected`` is a
+    first guess at one job's seconds.
+    """
+    spent = 0.0
+    for number in range(len(jobs)):
+        left = len(jobs) - number
+        warm = time.monotonic() - _Pool.used < _IDLE_SECONDS / 2
+        ahead = left * (spent + expected) / (number + 1)
+        if workers > 1 and left > 1 and ahead > (0.5 if warm else _WORTH_SECONDS):
+            yield from _in_pool(work, jobs, number, workers)
+            return
+        began = time.monotonic()
+        try:
+            result: T | Exception = work(*jobs[number])
+        except Exception as error:
+            result = error
+        spent += time.monotonic() - began
+        yield number, result
+
+
+def _in_pool(
+    work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], first: int, workers: int
+) -> Iterator[tuple[int, T | Exception]]:
+    # loky's workers start from a script with no main guard, from a notebook, and after CUDA.
+    from loky import get_reusable_executor
+
+    def pool() -> Any:
+        return get_reusable_executor(
+            workers,
+            timeout=_IDLE_SECONDS,
+            initializer=_prepare,
+            initargs=(os.getpid(),),
+            env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+        )
+
+    waiting = list(reversed(range(first, len(jobs))))
+    running: dict[Future[T], int] = {}
+    retried: set[int] = set()
+    try:
+        while waiting or running:
+            while waiting and len(running) <= workers:
+                running[pool().submit(_unpacked, _packed(work, jobs[waiting[-1]]))] = waiting[-1]
+                waiting.pop()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                number, error = running.pop(future), future.exception()
+                _Pool.used = time.monotonic()
+                if error is not None and "Worker" in type(error).__name__ and number not in retried:
+                    # One dead worker fails every job in flight, so each gets a second try.
+                    retried.add(number)
+                    waiting.append(number)
+                else:
+                    yield (
+                        number,
+                        error if isinstance(error, Exception) else _loaded(future.result()),
+                    )
+    finally:
+        if running:
+            pool().shutdown(wait=False, kill_workers=True)
+            _Pool.used = -float("inf")
+
+
+# Jobs and results travel as plain bytes: torch would otherwise move tensors to shared memory,
+# which containers have little of.
+def _packed(*items: Any) -> bytes:
+    import cloudpickle
+
+    return cloudpickle.dumps(items)  # type: ignore[no-any-return]
+
+
+def _unpacked(job: bytes) -> Any:
+    import cloudpickle
+
+    work, arguments = cloudpickle.loads(job)
+    return _packed(work(*arguments))
+
+
+def _loaded(result: Any) -> Any:
+    import cloudpickle
+
+    return cloudpickle.loads(result)[0]

@@ -1,0 +1,144 @@
+"""Writes a relaxation as a program: the same blocks, links and hulls that the dual ascent reads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._dual.blocks import Block
+from .._dual.maps import MatrixMap
+from .._dual.relaxation import Relaxation
+from .._errors import TooLargeError
+from .._krelu.facets import Facets, lifted
+from .program import Builder
+
+#: A block's groups: their facets, or ``None`` where cdd failed. Without an entry, a block's groups
+#: enter as mixtures of their vertices, which suits those with too many facets to list.
+KnownFacets = dict[int, list[Facets | None]]
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """The one image's part of a batch, in float64."""
+    return tensor.detach().cpu()[0].double().numpy()
+
+
+class Formulation:
+    """The program for all that comes before block ``stop`` in a relaxation of one image.
+
+    With ``exact``, each unstable ReLU gets a binary variable.
+    """
+
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        stop: int,
+        facets: KnownFacets | None = None,
+        exact: bool = False,
+    ) -> None:
+        if not isinstance(relaxation.map, MatrixMap):
+            raise TooLargeError(
+                "this network has too many unstable neurons for an LP within the memory budget; "
+                'raise memory_budget, or use "krelu-dual" or "branch"'
+            )
+        self._map, self._stop, self._builder = relaxation.map, stop, Builder()
+        self._map.prepare(stop)
+        self._x: dict[int, np.ndarray] = {}
+        self._z = {-1: self._add_start()}
+        for k in relaxation.before(stop):
+            block = relaxation.blocks[k]
+            self._add_block(k, block, exact)
+            if block.hulls is not None:
+                self._add_hulls(k, block, (facets or {}).get(k))
+        self.program = self._builder.build(self._map.unit.shape[1], relaxation.region.norm)
+
+    def _add_start(self) -> np.ndarray:
+        region, add = self._map.region, self._builder
+        if region.is_box:
+            reach = np.ones(self._map.unit.shape[1])
+            inputs = add.variables(-reach, reach)
+        else:
+            lower, upper = (
+                array(side - region.center).ravel() for side in (region.lower, region.upper)
+            )
+            inputs = add.variables(lower, upper, unit=float(region.eps[0]))
+            reach = np.maximum(-lower, upper)
+        if self._map.basis is None:
+            return inputs
+        basis = array(self._map.basis.dense)
+        start = add.variables(-np.abs(basis) @ reach, np.abs(basis) @ reach)
+        add.rows("equal", np.zeros(len(start)), (start, -1.0), (inputs, basis))
+        return start
+
+    def _links(self, k: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self._z[j], array(link.dense)) for j, link in self._map.links[k].items()]
+
+    def _add_block(self, k: int, block: Block, exact: bool) -> None:
+        add, lower, upper = self._builder, array(block.lower), array(block.upper)
+        # Bounds that touch the truth must not cut it off by rounding, or nothing is feasible.
+        room = 4 * torch.finfo(block.lower.dtype).eps * np.maximum(np.abs(lower), np.abs(upper))
+        lower, upper, zeros = lower - room, upper + room, np.zeros(len(lower))
+        x = self._x[k] = add.variables(lower, upper)
+        add.rows("equal", -array(self._map.offsets[k]), (x, -1.0), *self._links(k))
+        if block.fans is not None:
+            below, above = ([array(part.transpose(0, 1)) for part in fan] for fan in block.fans)
+            least = np.minimum(below[0] * lower, below[0] * upper) + below[1]
+            most = np.maximum(above[0] * lower, above[0] * upper) + above[1]
+            z = self._z[k] = add.variables(least.min(0), most.max(0))
+            for side, (slopes, offsets) in ((-1.0, below), (1.0, above)):
+                for slope, offset in zip(slopes, offsets, strict=True):
+                    add.rows("at_most", side * offset, (z, side), (x, -side * slope))
+            return
+        off, on = np.maximum(-lower, 0), np.maximum(upper, 0)
+        z = self._z[k] = add.variables(np.maximum(lower, 0), on)
+        add.rows("at_most", zeros, (x, 1.0), (z, -1.0))
+        if exact:
+            active = add.variables(
+                1.0 * (off == 0) * (on > 0), 1.0 * (on > 0), unit=1.0, binary=True
+            )
+            add.rows("at_most", zeros, (z, 1.0), (active, -on))
+            add.rows("at_most", off, (z, 1.0), (x, -1.0), (active, off))
+        else:
+            slope = on / np.maximum(on + off, 1e-300)
+            add.rows("at_most", slope * off, (z, 1.0), (x, -slope))
+
+    def _add_hulls(self, k: int, block: Block, facets: list[Facets | None] | None) -> None:
+        assert block.hulls is not None
+        add, vertices = self._builder, array(block.hulls.vertices)
+        for group, members in enumerate(block.hulls.members.cpu()[0].numpy()):
+            columns = np.concatenate([self._x[k][members], self._z[k][members]])
+            if facets is None:
+                points = lifted(vertices[group])
+                mixture = add.variables(np.zeros(len(points)), 1.0, unit=1.0)
+                add.rows("equal", np.ones(1), (mixture, np.ones((1, len(points)))))
+                add.rows("equal", np.zeros(len(columns)), (columns, -1.0), (mixture, points.T))
+            elif (found := facets[group]) is not None:
+                add.rows("lazy", found.limits, (columns, found.normals))
+
+    def cost(
+        self, objective: np.ndarray, signs: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
+        """A function of block ``stop``'s ``x``, as coefficients on the variables and a constant.
+
+        ``signs`` fixes neurons, in the order of the blocks. They enter as a steep price on ``z - x``
+        or ``z``, which is zero just where the sign is right. So the program stays feasible.
+        """
+        program, cost = self.program, np.zeros(len(self.program.lower))
+        for columns, link in self._links(self._stop):
+            cost[columns] += objective @ link
+        if signs is not None:
+            x, z = (np.concatenate([columns[k] for k in self._x]) for columns in (self._x, self._z))
+            price = 1e4 * np.abs(cost * program.scale).max() / np.maximum(program.scale[x], 1e-300)
+            cost[z] += price * (signs != 0)
+            cost[x] -= price * (signs > 0)
+        constant = objective @ array(self._map.offsets[self._stop]) + cost @ program.shift
+        return cost * program.scale, float(constant)
+
+    def point(self, solution: Any) -> Tensor:
+        """The network's input at a solution: ``[1, 1, inputs]``."""
+        program, region = self.program, self._map.region
+        step = torch.from_numpy((program.shift + program.scale * solution)[: program.inputs])
+        step = step.to(region.center.dtype).to(region.center.device)
+        return (region.center.flatten(1) + step * self._map.unit)[None]

@@ -1,0 +1,111 @@
+"""A program in plain arrays, and the builder that collects one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """``matrix @ v <= limits``, or equal to them."""
+
+    matrix: sparse.csr_array
+    limits: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> Constraints:
+        return Constraints(self.matrix[rows], self.limits[rows])
+
+    def __add__(self, other: Constraints) -> Constraints:
+        matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
+        return Constraints(matrix, np.concatenate([self.limits, other.limits]))
+
+
+@dataclass(frozen=True)
+class Program:
+    """Variables ``v`` between ``lower`` and ``upper``, in units that make those about one.
+
+    The problem's own variables are ``shift + scale * v``. The first ``inputs`` of them are the
+    network's, and lie in the unit ball of ``norm``. ``lazy`` rows are added once they are violated,
+    and ``families`` says which group each of them belongs to.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    shift: np.ndarray
+    scale: np.ndarray
+    binary: np.ndarray
+    equal: Constraints
+    at_most: Constraints
+    lazy: Constraints
+    families: np.ndarray
+    inputs: int
+    norm: float
+
+
+class Builder:
+    """Collects variables and rows, and scales them.
+
+    Solvers have absolute tolerances and drop tiny coefficients, which is harmless only once every
+    variable and row is of size one.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._columns: list[np.ndarray] = []
+        self._rows: dict[str, list[tuple[Any, ...]]] = {"equal": [], "at_most": [], "lazy": []}
+
+    def variables(
+        self, lower: Any, upper: Any, *, unit: Any = None, binary: bool = False
+    ) -> np.ndarray:
+        """Adds variables and returns their columns. With a ``unit`` they are not shifted."""
+        lower, upper = np.broadcast_arrays(lower, upper)
+        shift, scale = (lower + upper) / 2, (upper - lower) / 2
+        if unit is not None:
+            shift, scale = 0 * shift, 0 * scale + unit
+        self._columns.append(np.stack([lower, upper, shift, scale, np.full(len(lower), binary)]))
+        self.count += len(lower)
+        return np.arange(self.count - len(lower), self.count)
+
+    def rows(self, kind: str, limits: Any, *terms: tuple[np.ndarray, Any]) -> None:
+        """Adds rows that sum ``terms``: columns with a matrix, or with a diagonal if not 2-D."""
+        entries = []
+        for columns, factor in terms:
+            if np.ndim(factor) == 2:
+                row, column = np.nonzero(factor)
+                entries.append((row, columns[column], factor[row, column]))
+            else:
+                entries.append(
+                    (np.arange(len(columns)), columns, np.broadcast_to(factor, len(columns)))
+                )
+        self._rows[kind].append((*map(np.concatenate, zip(*entries, strict=True)), limits))
+
+    def build(self, inputs: int, norm: float) -> Program:
+        lower, upper, shift, scale, binary = np.concatenate(self._columns, 1)
+        equal, at_most, lazy = (self._scaled(rows, shift, scale) for rows in self._rows.values())
+        sizes = [len(limits) for *_, limits in self._rows["lazy"]]
+        families = np.repeat(np.arange(len(sizes)), sizes)
+        unit = np.where(scale > 0, scale, 1)
+        lower, upper = (lower - shift) / unit, (upper - shift) / unit
+        return Program(
+            lower, upper, shift, scale, binary > 0, equal, at_most, lazy, families, inputs, norm
+        )
+
+    def _scaled(
+        self, rows: list[tuple[Any, ...]], shift: np.ndarray, scale: np.ndarray
+    ) -> Constraints:
+        if not rows:
+            return Constraints(sparse.csr_array((0, self.count)), np.zeros(0))
+        starts = np.cumsum([0] + [len(limits) for *_, limits in rows])
+        row = np.concatenate([part[0] + start for part, start in zip(rows, starts, strict=False)])
+        column, entries, limits = (np.concatenate([part[i] for part in rows]) for i in (1, 2, 3))
+        limits = limits - np.bincount(row, entries * shift[column], len(limits))
+        entries, size = entries * scale[column], np.zeros(len(limits))
+        np.maximum.at(size, row, np.abs(entries))
+        # A row with no variable left says nothing, and rounding could make it say the impossible.
+        limits, size = np.where(size > 0, limits, 0), np.where(size > 0, size, 1)
+        matrix = sparse.csr_array((entries / size[row], (row, column)), (len(limits), self.count))
+        return Constraints(matrix, limits / size)

@@ -1,0 +1,209 @@
+"""Solves programs through cvxpy. What comes back is a valid bound, whatever the solver did."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from .._bounds import Bounds
+from .._regions import steepest_descent
+from .program import Constraints, Program
+
+_TIME_OPTIONS = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "GUROBI": "TimeLimit"}
+_GAP_OPTIONS = {"HIGHS": "mip_rel_gap", "GUROBI": "MIPGap"}
+# The relative error that a MILP solver's own bound may have, on a program scaled to size one.
+_MILP_TOLERANCE = 1e-6
+
+
+class Solution(NamedTuple):
+    lower: float
+    point: np.ndarray | None = None
+    #: Why the solver gave no bound, unless it was the time limit.
+    failure: str = ""
+
+
+def choose_solver(name: str | None, norm: float, *, integer: bool) -> str:
+    """The solver to use, or an error that says why the one named will not do."""
+    conic = norm not in (1, math.inf)
+    if name is None and conic and integer:
+        raise ValueError(
+            f'HiGHS cannot solve a MILP over an l{norm:g} ball. Use the method "branch", or name '
+            'a mixed-integer conic solver, as in Milp(solver="GUROBI").'
+        )
+    if name is None:
+        return "CLARABEL" if conic else "HIGHS"
+    if name.upper() not in cp.installed_solvers():
+        raise ValueError(
+            f"cvxpy has no solver {name!r}. Installed: {', '.join(cp.installed_solvers())}"
+        )
+    return name.upper()
+
+
+class _Compiled:
+    """A program as a cvxpy problem, with only its cost left open."""
+
+    def __init__(self, program: Program, at_most: Constraints, solver: str) -> None:
+        self.program, self.at_most, self.solver = program, at_most, solver
+        integer: Any = (np.flatnonzero(program.binary),) if program.binary.any() else False
+        self.v = cp.Variable(
+            len(program.lower), integer=integer, bounds=[program.lower, program.upper]
+        )
+        # The constant rides on a variable fixed at one, so that the solver's gap takes it in.
+        self.cost, self.constant = cp.Parameter(len(program.lower)), cp.Parameter()
+        one = cp.Variable(bounds=[1, 1])
+        self.rows = [
+            program.equal.matrix @ self.v == program.equal.limits,
+            at_most.matrix @ self.v <= at_most.limits,
+        ]
+        used = [row for row in self.rows if row.size]
+        if program.norm < math.inf:
+            used.append(cp.pnorm(self.v[: program.inputs], program.norm) <= 1)
+        self.problem = cp.Problem(cp.Minimize(self.cost @ self.v + self.constant * one), used)
+
+    def solve(self, cost: np.ndarray, constant: float, deadline: float, **options: Any) -> str:
+        """cvxpy's status, or the name of what it raised."""
+        self.cost.value, self.constant.value = cost, constant
+        if deadline < math.inf and self.solver in _TIME_OPTIONS:
+            options[_TIME_OPTIONS[self.solver]] = max(1e-3, deadline - time.monotonic())
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.problem.solve(solver=self.solver, warm_start=False, **options)
+        except (cp.SolverError, ValueError) as error:
+            return type(error).__name__
+        return str(self.problem.status)
+
+    def dual_bound(self, cost: np.ndarray) -> float:
+        """The Lagrangian's least value, at the solver's multipliers clipped to their signs."""
+        program, bound = self.program, 0.0
+        for row, rows, least in zip(
+            self.rows, (program.equal, self.at_most), (-np.inf, 0), strict=True
+        ):
+            if row.size and row.dual_value is not None:
+                multipliers = np.maximum(np.ravel(row.dual_value), least)
+                cost, bound = cost + rows.matrix.T @ multipliers, bound - multipliers @ rows.limits
+        terms = np.minimum(cost * program.lower, cost * program.upper)
+        if program.norm < math.inf:
+            weight, down, up = (
+                torch.from_numpy(a[: program.inputs]) for a in (cost, -program.lower, program.upper)
+            )
+            fall = steepest_descent(weight, weight.new_ones(1), program.norm, Bounds(down, up))[0]
+            terms = np.append(terms[program.inputs :], -float(fall))
+        bound += terms.sum()
+        return bound if math.isfinite(bound) else -math.inf
+
+
+class LinearSolver:
+    """Minimises one cost after another. Lazy rows are added, the most violated first, and kept."""
+
+    def __init__(self, program: Program, solver: str) -> None:
+        self._program, self._solver = program, solver
+        self._added = np.full(len(program.families), len(program.families) <= 500)
+        self._compile()
+
+    def _compile(self) -> None:
+        rows = self._program.at_most + self._program.lazy[np.flatnonzero(self._added)]
+        self._compiled = _Compiled(self._program, rows, self._solver)
+
+    def minimise(
+        self, cost: np.ndarray, constant: float, deadline: float, goal: float | None = None
+    ) -> Solution:
+        """With a ``goal``, it stops once that is passed, or is out of the lazy rows' reach."""
+        size = float(np.abs(cost).max()) or 1.0
+        best = Solution(-math.inf)
+        while time.monotonic() < deadline:
+            status = self._compiled.solve(cost / size, 0.0, deadline)
+            if status not in cp.settings.SOLUTION_PRESENT or status == cp.USER_LIMIT:
+                return (
+                    best
+                    if time.monotonic() >= deadline
+                    else best._replace(failure=f"solver: {status}")
+                )
+            lower = self._compiled.dual_bound(cost / size) * size + constant
+            gain, best = (
+                lower - best.lower,
+                Solution(max(lower, best.lower), self._compiled.v.value),
+            )
+            # Each round gains less than the one before.
+            if goal is not None and not goal - 2 * gain < best.lower <= goal:
+                break
+            if not self._add_violated(best.point):
+                break
+        return best
+
+    def _add_violated(self, point: Any) -> bool:
+        program = self._program
+        excess = np.where(self._added, 0, program.lazy.matrix @ point - program.lazy.limits)
+        order = np.flatnonzero(excess > 1e-6)
+        order = order[np.lexsort((-excess[order], program.families[order]))]
+        family = program.families[order]
+        self._added[order[np.arange(len(order)) - np.searchsorted(family, family) < 6]] = True
+        if len(order):
+            self._compile()
+        return bool(len(order))
+
+
+class IntegerSolver:
+    def __init__(self, program: Program, solver: str) -> None:
+        self._compiled = _Compiled(program, program.at_most, solver)
+
+    def minimise(
+        self, cost: np.ndarray, constant: float, deadline: float, goal: float | None = None
+    ) -> Solution:
+        """With a ``goal``, it stops once it knows on which side of that the minimum lies."""
+        compiled, size = self._compiled, float(np.abs(cost).max()) or 1.0
+        options: dict[str, Any] = {}
+        if compiled.solver in _GAP_OPTIONS:
+            # Within a relative gap below one, the bound has the sign of the best value found.
+            options[_GAP_OPTIONS[compiled.solver]] = 1e-7 if goal is None else 0.9
+        if compiled.solver == "HIGHS":
+            options.update(mip_feasibility_tolerance=1e-8, mip_abs_gap=1e-8)
+        origin = goal or 0.0
+        status = compiled.solve(cost / size, (constant - origin) / size, deadline, **options)
+        if status not in (cp.OPTIMAL, cp.USER_LIMIT):
+            return Solution(
+                -math.inf, None, f"solver: {status}" if time.monotonic() < deadline else ""
+            )
+        report = compiled.problem.solver_stats.extra_stats
+        # The reported value is that of the best point, and no bound.
+        bound = (
+            getattr(report, "mip_dual_bound", None)
+            if compiled.solver == "HIGHS"
+            else getattr(report, "ObjBound", None)
+        )
+        if bound is None:
+            value = compiled.problem.value
+            bound = value - 1e-4 * abs(value) if status == cp.OPTIMAL else -math.inf
+        lower = (bound - _MILP_TOLERANCE) * size + origin
+        return Solution(lower if math.isfinite(lower) else -math.inf, compiled.v.value)
+
+
+def solve_all(
+    program: Program,
+    solver: str,
+    costs: list[tuple[np.ndarray, float]],
+    deadline: float,
+    goal: float | None,
+) -> list[Solution]:
+    """Minimises each cost. With a ``goal``, the first that misses it ends the list."""
+    minimiser = (IntegerSolver if program.binary.any() else LinearSolver)(program, solver)
+    solutions = []
+    for number, (cost, constant) in enumerate(costs):
+        limit = deadline
+        if goal is None and program.binary.any():
+            # Every row is owed a bound, so none may take all of the time.
+            limit = time.monotonic() + (deadline - time.monotonic()) * min(
+                1, 2 / (len(costs) - number)
+            )
+        if time.monotonic() >= deadline:
+            break
+        solutions.append(minimiser.minimise(cost, constant, limit, goal))
+        if goal is not None and not solutions[-1].lower > goal:
+            break
+    return solutions

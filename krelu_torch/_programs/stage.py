@@ -1,0 +1,114 @@
+"""The stage on the CPU: hulls and programs in a process pool, and their bounds back on the device."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from .._dual.relaxation import Relaxation
+from .._krelu.facets import Facets, hull_facets
+from .._parallel import run_all
+from .._propagation.objectives import Objective
+from .._query import Query
+from .._tensors import halves
+from .formulation import Formulation, KnownFacets, array
+from .solvers import LinearSolver, Solution, choose_solver, solve_all
+
+# Past this size a hull has too many facets for cdd, and enters the LP by its vertices.
+_LARGEST_CDD_GROUP = 3
+
+
+def _facets_in_time(vertices: list, deadline: float) -> list[Facets | None]:  # type: ignore[type-arg]
+    return [hull_facets(group) for group in vertices if time.monotonic() < deadline]
+
+
+class SolverStage:
+    """Solves programs over the relaxation of a query's one image."""
+
+    def __init__(
+        self, query: Query, relaxation: Relaxation, solver: str | None, exact: bool = False
+    ) -> None:
+        self._query, self._relaxation, self._exact = query, relaxation, exact
+        self._solver = choose_solver(solver, query.region.norm, integer=exact)
+        self._facets: KnownFacets = {}
+        self._pieces: tuple[Formulation, LinearSolver] | None = None
+
+    def tighten(self, k: int, neurons: Tensor) -> None:
+        """Gives both bounds of block k's ``neurons`` an LP of their own."""
+        block = self._relaxation.blocks[k]
+        if len(neurons) and self._relaxation.before(k):
+            rows = Objective(block.lower.new_ones(1, len(neurons), 1), neurons[None, :, None])
+            lower, negated = halves(self._solve(k, rows.both_signs(), None), 1)
+            unknown = torch.full_like(block.lower, -math.inf)
+            lower, negated = (unknown.scatter(1, neurons[None], side) for side in (lower, negated))
+            self._relaxation.tighten(k, lower, -negated)
+
+    def bound_rows(self) -> None:
+        query, rows = self._query, self._query.open_rows()
+        if rows.numel() and not query.settled and self._relaxation.before(self._relaxation.output):
+            goal = None if query.goal is None else float(query.goal[0])
+            query.prove(
+                rows, self._solve(self._relaxation.output, query.objective.take(rows), goal)
+            )
+
+    def bound_piece(self, objective: Tensor, signs: Tensor) -> float:
+        """A lower bound on ``objective . outputs`` where the neurons have the ``signs``."""
+        if self._pieces is None:
+            formulation = Formulation(self._relaxation, self._relaxation.output)
+            self._pieces = formulation, LinearSolver(formulation.program, self._solver)
+        formulation, solver = self._pieces
+        cost = formulation.cost(array(objective[None]), array(signs[None]))
+        return self._noted(formulation, solver.minimise(*cost, self._query.budget.deadline))
+
+    def _solve(self, stop: int, objective: Objective, goal: float | None) -> Tensor:
+        query = self._query
+        self._find_facets(stop)
+        query.budget.check()
+        formulation = Formulation(self._relaxation, stop, self._facets, self._exact)
+        costs = [
+            formulation.cost(row)
+            for row in array(objective.dense(self._relaxation.map.sizes[stop]))
+        ]
+        # With a goal the rows go in turn, as the first to miss it settles the matter.
+        size = len(costs) if goal is not None else -(-len(costs) // query.workers)
+        shared = (formulation.program, self._solver)
+        jobs = [
+            (*shared, costs[i : i + size], query.budget.deadline, goal)
+            for i in range(0, len(costs), size)
+        ]
+        expected = size * 3e-6 * formulation.program.equal.matrix.nnz
+        lower = [-math.inf] * len(costs)
+        for job, solutions in run_all(solve_all, jobs, query.workers, expected):
+            if isinstance(solutions, Exception):
+                query.failures[f"solver: {type(solutions).__name__}"] += 1
+                continue
+            for row, solution in enumerate(solutions, job * size):
+                lower[row] = self._noted(formulation, solution)
+        return query.lower.new_tensor([lower])
+
+    def _noted(self, formulation: Formulation, solution: Solution) -> float:
+        if solution.failure:
+            self._query.failures[solution.failure] += 1
+        if solution.point is not None and (self._exact or self._pieces is not None):
+            self._query.offer(formulation.point(solution.point))
+        return solution.lower
+
+    def _find_facets(self, stop: int) -> None:
+        query = self._query
+        for k in self._relaxation.before(stop):
+            hulls = self._relaxation.blocks[k].hulls
+            if k in self._facets or hulls is None or hulls.members.shape[2] > _LARGEST_CDD_GROUP:
+                continue
+            vertices = list(array(hulls.vertices))
+            facets: list[Facets | None] = [None] * len(vertices)
+            jobs = [
+                (vertices[i : i + 8], query.budget.deadline) for i in range(0, len(vertices), 8)
+            ]
+            for job, found in run_all(_facets_in_time, jobs, query.workers):
+                found = [None] * len(jobs[job][0]) if isinstance(found, Exception) else found
+                facets[8 * job : 8 * job + len(found)] = found
+                query.failures.update("cdd" for group in found if group is None)
+            self._facets[k] = facets

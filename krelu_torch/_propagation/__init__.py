@@ -1,0 +1,1 @@
+"""Walks over the graph: intervals forwards, and back-substitution. No layer is known by name."""

@@ -1,0 +1,143 @@
+"""A question about a batch of regions, with all that has been found out about it so far."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ._bounds import Bounds, finite_or_vacuous
+from ._graph.graph import Graph
+from ._propagation.objectives import Objective
+from ._regions import InputSet
+from ._resources import Budget
+
+
+@dataclass
+class Query:
+    """Asks for the least value of each row of ``objective``, a function of the graph's outputs.
+
+    Methods raise ``lower`` and tighten ``inner`` as they go, so what they proved stands even if
+    they fail later. ``upper`` holds the least values seen, and ``witness`` ``[batch, inputs]`` the
+    input with the least of all. With a ``goal`` ``[batch]``, a method may stop as soon as all of an
+    image's rows are proved above it, or one is seen at about the goal or below.
+    """
+
+    graph: Graph
+    region: InputSet
+    objective: Objective
+    budget: Budget
+    lower: Tensor
+    upper: Tensor
+    witness: Tensor
+    goal: Tensor | None = None
+    inner: dict[int, Bounds] = field(default_factory=dict)
+    #: How often a hull or a solver failed, by cause. Each cost tightness only.
+    failures: Counter[str] = field(default_factory=Counter)
+    workers: int = 1
+    #: Whether ``inner`` is wanted for its own sake, stable neurons too.
+    every_neuron: bool = False
+    #: The method that worked on it last.
+    step: str = ""
+
+    @staticmethod
+    def of(graph: Graph, region: InputSet, objective: Objective, budget: Budget) -> Query:
+        unknown = region.center.new_full((len(region), objective.rows), math.inf)
+        return Query(graph, region, objective, budget, -unknown, unknown, region.center.flatten(1))
+
+    def __len__(self) -> int:
+        return len(self.region)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Query:
+        """A query of its own, with ``change`` applied to every tensor."""
+        return replace(
+            self,
+            region=self.region.map(change),
+            objective=self.objective.map(change),
+            lower=change(self.lower),
+            upper=change(self.upper),
+            witness=change(self.witness),
+            goal=None if self.goal is None else change(self.goal),
+            inner={node: Bounds(*map(change, bounds)) for node, bounds in self.inner.items()},
+            failures=Counter(),
+        )
+
+    def __getitem__(self, images: slice | Tensor) -> Query:
+        return self.map(lambda tensor: tensor[images])
+
+    def in_parts(self, size: int, work: Callable[[Query], None]) -> None:
+        """Runs ``work`` on at most ``size`` images at a time, and takes over what it finds."""
+        parts: dict[int, Query] = {}
+
+        def one(images: slice) -> None:
+            parts[images.start] = self[images]
+            work(parts[images.start])
+
+        try:
+            self.budget.pieces(len(self), size, one)
+        finally:
+            done = sum(map(len, parts.values()))
+            self._join([*parts.values(), *([self[done:]] if done < len(self) else [])])
+
+    def _join(self, parts: list[Query]) -> None:
+        for name in ("lower", "upper", "witness"):
+            setattr(self, name, torch.cat([getattr(part, name) for part in parts]))
+        for node in parts[0].inner:
+            if all(node in part.inner for part in parts):
+                sides = zip(*(part.inner[node] for part in parts), strict=True)
+                self.inner[node] = Bounds(*map(torch.cat, sides))
+        for part in parts:
+            self.failures += part.failures
+        self.step = parts[0].step
+
+    def warn_of_failures(self) -> None:
+        if self.failures:
+            causes = ", ".join(f"{cause} ({count})" for cause, count in self.failures.items())
+            warnings.warn(
+                f"the bounds are valid, but looser for failures of: {causes}", stacklevel=5
+            )
+
+    @property
+    def proved(self) -> Tensor:
+        """``[batch]``."""
+        assert self.goal is not None
+        return (self.lower > self.goal[:, None]).all(1)
+
+    @property
+    def refuted(self) -> Tensor:
+        """``[batch]``: a value has been seen that is negative, or too small for this arithmetic."""
+        assert self.goal is not None
+        return (self.upper <= 2 * self.goal[:, None]).any(1)
+
+    @property
+    def settled(self) -> bool:
+        """Whether there is a goal, and every image has met it or has been refuted."""
+        return self.goal is not None and bool((self.proved | self.refuted).all())
+
+    def open_rows(self) -> Tensor:
+        """``[batch, count]``: the rows that need work, the worst first, padded with others."""
+        order = self.lower.argsort(dim=1, stable=True)
+        if self.goal is None:
+            return order
+        return order[:, : int((~(self.lower > self.goal[:, None])).sum(1).max())]
+
+    def prove(self, rows: Tensor, lower: Tensor) -> None:
+        """Takes note of lower bounds for ``rows``, both ``[batch, count]``."""
+        best = torch.maximum(self.lower.gather(1, rows), finite_or_vacuous(lower))
+        self.lower = self.lower.scatter(1, rows, best)
+
+    def offer(self, points: Tensor) -> None:
+        """Evaluates the network at inputs ``[batch, points, inputs]``, moved into the region."""
+        points = self.region.project(points.nan_to_num())
+        outputs = self.graph(points.flatten(0, 1))
+        objective = self.objective.map(lambda t: t.repeat_interleave(points.shape[1], 0))
+        values = objective.at(outputs).reshape(*points.shape[:2], -1).nan_to_num(math.inf, math.inf)
+        least, where = values.amin(2).min(1)
+        found = points.gather(1, where[:, None, None].expand(-1, 1, points.shape[2]))[:, 0]
+        self.witness = torch.where((least < self.upper.amin(1))[:, None], found, self.witness)
+        self.upper = torch.minimum(self.upper, values.amin(1))

@@ -1,0 +1,131 @@
+"""Arithmetic, memory and time: the conditions under which bounds are computed."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ._errors import OutOfTimeError
+
+T = TypeVar("T")
+
+DEFAULT_MEMORY = 1 << 30
+# On a CPU, passes over a tensor are fastest while it stays in cache.
+_CACHE_BYTES = 1 << 22
+# A step holds about this many tensors of the size of its largest.
+_LIVE_TENSORS = 12
+
+# glibc hands large blocks back to the system and faults them in again, which halves the speed of
+# a pass, until it has seen a larger block freed. This one is never touched, so it costs nothing.
+torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Bytes of working memory, and a deadline on the clock of ``time.monotonic``."""
+
+    memory: int = DEFAULT_MEMORY
+    deadline: float = math.inf
+
+    @property
+    def seconds(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def within(self, seconds: float) -> Budget:
+        return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
+
+    def check(self) -> None:
+        if self.seconds <= 0:
+            raise OutOfTimeError
+
+    def fit(self, elements: int, like: Tensor, *, cached: bool = True) -> int:
+        """How many items of ``elements`` numbers each go into one piece of work."""
+        size = self.memory // _LIVE_TENSORS
+        if cached and like.device.type == "cpu":
+            size = min(size, _CACHE_BYTES)
+        return max(1, size // (max(1, elements) * like.element_size()))
+
+    def pieces(self, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
+        """Runs ``work`` on consecutive slices of ``count`` items, halving them when memory runs out."""
+        results, start = [], 0
+        while start < count:
+            self.check()
+            stop = min(count, start + size)
+            try:
+                results.append(work(slice(start, stop)))
+                start = stop
+            except (RuntimeError, MemoryError) as error:
+                if not _out_of_memory(error) or stop - start == 1:
+                    raise
+                size = (stop - start) // 2
+        return results
+
+
+def _out_of_memory(error: Exception) -> bool:
+    text = str(error)
+    return (
+        isinstance(error, MemoryError | torch.OutOfMemoryError)
+        or "out of memory" in text
+        or "can't allocate memory" in text
+    )
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+@contextmanager
+def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """Switches off autocast, TF32 and its kin, and leaves inference mode, keeping the grad mode."""
+    backends: Any = torch.backends
+    grad = torch.is_grad_enabled()
+    with ExitStack() as stack:
+        for owner in (
+            backends.cuda.matmul,
+            backends.cudnn.conv,
+            backends.mkldnn.matmul,
+            backends.mkldnn.conv,
+        ):
+            if owner.fp32_precision not in ("ieee", "none"):
+                stack.enter_context(_setting(owner, "fp32_precision", "ieee"))
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(grad))
+        yield
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Puts every submodule in eval mode, and gives each its own mode back."""
+    training = [module for module in model.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True

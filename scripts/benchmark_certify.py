@@ -1,0 +1,64 @@
+"""How many images each method certifies within a time limit, checked against the reference attack."""
+
+from __future__ import annotations
+
+import time
+
+from cases import Case, header, parser, row
+
+import krelu_torch as kr
+
+VARIANTS = {"branch-k2": kr.Branch(k=2), "branch-k3": kr.Branch(k=3)}
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--methods", nargs="+", default=["auto"], help=f"also {list(VARIANTS)}")
+    arguments.add_argument("--images", type=int, default=100)
+    arguments.add_argument("--timeout", type=float, default=10.0)
+    options = arguments.parse_args()
+    header(
+        "case",
+        "method",
+        "certified",
+        "of the first 100",
+        "survive",
+        "survive reference",
+        "attack missed",
+        "above attack",
+        "mean s",
+        "most s",
+        "wall s",
+        "fallbacks",
+    )
+    for name in options.cases:
+        case = Case.load(name, options.images)
+        attacked = case.reference["attack"].amin(1)
+        for method in options.methods:
+            began = time.perf_counter()
+            report = kr.certify(
+                case.net,
+                case.images,
+                case.labels,
+                eps=case.eps,
+                method=VARIANTS.get(method, method),
+                timeout=options.timeout,
+            )
+            row(
+                name,
+                method,
+                int(report.certified.sum()),
+                int(report.certified[:100].sum()),
+                round(report.attacked_accuracy * len(report)),
+                int((attacked > 0).sum()),
+                sum(bool(attacked[index] < 0) for index in report.reasons),
+                int((report.margin > attacked + 1e-4).sum()),
+                float(report.seconds.mean()),
+                float(report.seconds.max()),
+                round(time.perf_counter() - began),
+                report.failures.total() + sum("failed" in why for why in report.reasons.values()),
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""k-ReLU on the device: the output box's volume, the strategies, and the ascent's convergence."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+
+import torch
+from cases import Case, header, row
+
+import krelu_torch as kr
+from krelu_torch._dual.ascent import Schedule, minimise, tighten_block
+from krelu_torch._dual.relaxation import Relaxation
+from krelu_torch._krelu.octahedra import add_hulls
+from krelu_torch._programs.stage import SolverStage
+from krelu_torch._propagation.objectives import Objective
+
+
+def volume(steps: int) -> None:
+    """Orders of magnitude by which the output box of mnist_9x200 is smaller than CROWN's."""
+    case = Case.load("mnist_9x200")
+
+    def orders(images: torch.Tensor, method: object) -> torch.Tensor:
+        lower, upper = case.net.bounds(kr.Ball(case.images[images], case.eps), method)
+        return (upper - lower).log10().sum(1)
+
+    nearest = case.open[(orders(case.open, "crown") - 15).abs().argsort()[:10]]
+    # The final bounds take three times the steps of the inner ones, and none may exceed the limit.
+    inner = steps // 3
+    methods = [kr.AlphaCrown(inner), kr.KReLUDual(2, inner), kr.KReLUDual(3, inner)]
+    header("images", "CROWN's volume", "alpha-crown", "k = 2", "k = 3")
+    for name, images in (("ten nearest 1e15", nearest), ("first ten open", case.open[:10])):
+        crown = orders(images, "crown")
+        gains = [float((crown - orders(images, method)).quantile(0.5)) for method in methods]
+        row(name, f"1e{float(crown.quantile(0.5)):.1f}", *gains)
+
+
+def strategies(steps: int) -> None:
+    """The mean gain on CROWN's smallest margin over six open images, and the time it takes."""
+    choices = [{"groups": name} for name in ("area", "random", "correlation", "margin", "auto")]
+    header("case", "strategy", "steps", "gain", "s an image")
+    for name in ("mnist_6x100", "mnist_convsmall"):
+        case = Case.load(name)
+        images = case.open[:6]
+        ball, labels = kr.Ball(case.images[images], case.eps), case.labels[images]
+        crown = case.net.margins(ball, labels).amin(1)
+        for options in [*choices, {"directions": "pairs"}]:
+            for count in (steps // 6, steps // 2):
+                began = time.perf_counter()
+                margins = case.net.margins(ball, labels, kr.KReLUDual(steps=count, **options))
+                seconds = (time.perf_counter() - began) / len(images)
+                row(
+                    name, *options.values(), count, float((margins.amin(1) - crown).mean()), seconds
+                )
+
+
+def convergence(steps: int) -> None:
+    """The share of the way from the ascent's start to the LP's optimum, on mnist_6x100."""
+    case, counts = Case.load("mnist_6x100"), (5, 10, 30, 60, 120)
+    header("k", *(f"{count} steps" for count in counts))
+    for k in (1, 2, 3):
+        shares = []
+        for image in case.open[:3].tolist():
+            with case.net._working(kr.Ball(case.images[image, None], case.eps)) as (graph, inputs):
+                rows = Objective.margins(case.labels[image, None], 10, inputs.center)
+            query = case.net._query(graph, inputs, rows.map(lambda t: t[:, :1]))
+            kr.Crown()._run(query)
+            relaxation = Relaxation(graph, inputs, query.inner, query.budget)
+            for block in range(relaxation.output):
+                tighten_block(relaxation, block, Schedule(steps))
+                add_hulls(relaxation, block, kr.KReLU(k)._recipe, rows)
+            start, *duals = (
+                minimise(relaxation, relaxation.output, query.objective, Schedule(n))
+                for n in (0, *counts)
+            )
+            query.lower = torch.full_like(start, -math.inf)
+            SolverStage(query, relaxation, None).bound_rows()
+            shares.append((torch.cat(duals) - start) / (query.lower - start))
+        row(k, *(f"{share:.1%}" for share in torch.cat(shares, 1).mean(1).tolist()))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (volume, strategies, convergence)}
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("part", choices=parts)
+    arguments.add_argument("--steps", type=int, default=30)
+    chosen = arguments.parse_args()
+    with torch.no_grad():
+        parts[chosen.part](chosen.steps)

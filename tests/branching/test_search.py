@@ -1,0 +1,73 @@
+import pytest
+import torch
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch._branching import frontier
+from tests.support import assert_contains, attacked_points, ball_points, dense, outputs_at, residual
+
+
+def near_zero(model, x, eps, margin, norm="inf"):
+    """Shifts class 0's bias, so that its least margin on the ball is ``margin``."""
+    exact = kr.wrap(model, x).margins(kr.Ball(x, eps, norm), [0], "milp").min()
+    [m for m in model.modules() if isinstance(m, nn.Linear)][-1].bias.data[0] += margin - exact
+    return model
+
+
+@pytest.mark.parametrize("margin", [1e-3, -1e-3])
+@pytest.mark.parametrize("seed", range(12))
+def test_complete_against_the_milp(seed, margin):
+    inputs, activation = [2, 5, 14, 30][seed % 4], [nn.ReLU, nn.LeakyReLU, nn.Hardtanh][seed % 3]
+    model, x = dense(inputs, 8, 8, 3, seed=seed, activation=activation), torch.rand(1, inputs)
+    norm = 1 if seed >= 10 else "inf"
+    near_zero(model, x, 0.4, margin, norm)
+    report = kr.certify(
+        model, x, [0], eps=0.4, norm=norm, method="branch", attack=False, timeout=60
+    )
+    assert report.status == ["certified" if margin > 0 else "falsified"]
+    assert report.margin <= margin + 1e-4
+
+
+@pytest.mark.parametrize("margin", [1e-3, -1e-3])
+@pytest.mark.parametrize("method", [kr.Branch(), kr.Branch(k=2)], ids=str)
+def test_complete_with_convolutions_skips_and_pooling(margin, method):
+    model, x = residual(), torch.rand(1, 2, 6, 6)
+    report = kr.certify(
+        near_zero(model, x, 0.05, margin), x, [0], eps=0.05, method=method, timeout=60
+    )
+    assert report.status == ["certified" if margin > 0 else "falsified"]
+
+
+@pytest.mark.parametrize("inputs", [3, 15])
+def test_with_no_goal_it_finds_the_minimum(inputs):
+    model, x = dense(inputs, 8, 8, 3), torch.rand(2, inputs)
+    net, ball = kr.wrap(model, x), kr.Ball(x, 0.4)
+    torch.testing.assert_close(
+        net.bounds(ball, kr.Branch(60)), net.bounds(ball, "milp"), atol=3e-4, rtol=0
+    )
+
+
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
+@pytest.mark.parametrize(("inputs", "norm"), [(4, "inf"), (20, "inf"), (20, 2)])
+def test_stopped_early_it_is_still_a_bound(activation, inputs, norm):
+    model, x = dense(inputs, 30, 30, 30, 2, activation=activation), torch.rand(1, inputs)
+    net, ball, points = kr.wrap(model, x), kr.Ball(x, 0.5, norm), ball_points(x, 0.5, norm, 2000)
+    if norm == "inf":
+        points = torch.cat([points, attacked_points(model, x - 0.5, x + 0.5, 20)])
+    bounds = net.bounds(ball, kr.Branch(0.4))
+    assert_contains(bounds, outputs_at(model, points))
+    assert (bounds.lower >= net.bounds(ball).lower).all()
+
+
+def test_open_nodes_stay_within_the_memory_budget(monkeypatch):
+    sizes, branch = [], frontier.Frontier.branch
+
+    def measured(self, *args):
+        branch(self, *args)
+        sizes.append((sum(table.nbytes for table in self.tables), len(self) / self.capacity))
+
+    monkeypatch.setattr(frontier.Frontier, "branch", measured)
+    model, x = dense(20, 30, 30, 2), torch.rand(1, 20)
+    kr.wrap(model, x, memory_budget=200_000).margins(kr.Ball(x, 1), [0], kr.Branch(2))
+    assert max(size for size, _ in sizes) <= 100_000
+    assert 0.5 < max(fill for _, fill in sizes) <= 1

@@ -1,0 +1,209 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import krelu_torch as kr
+from krelu_torch._layers.affine import BoundedLinear
+from tests.support import (
+    PROPAGATION,
+    assert_contains,
+    ball_points,
+    box_points,
+    dense,
+    outputs_at,
+    residual,
+    zoo,
+)
+
+NORMS = [1, 1.5, 2, 7, "inf"]
+
+
+@given(
+    sizes=st.lists(st.integers(1, 7), min_size=2, max_size=5),
+    seed=st.integers(0, 999),
+    eps=st.floats(0, 2),
+    norm=st.sampled_from(NORMS),
+    cut=st.booleans(),
+)
+def test_bounds_hold_on_random_networks(sizes, seed, eps, norm, cut):
+    model = dense(*sizes, seed=seed)
+    x = torch.rand(3, sizes[0]).mul(1.4).sub(0.2).clamp(0, 1)
+    net, points = kr.wrap(model, x, domain=(0, 1) if cut else None), ball_points(x, eps, norm)
+    outputs = outputs_at(model, points.clamp(0, 1) if cut else points)
+    for method in [*PROPAGATION, kr.AlphaCrown(5), kr.KReLUDual(steps=5)]:
+        assert_contains(net.bounds(kr.Ball(x, eps, norm), method), outputs)
+
+
+@given(
+    layers=st.lists(
+        st.tuples(st.integers(1, 3), st.integers(1, 2), st.integers(0, 2), st.integers(1, 2)),
+        min_size=2,
+        max_size=3,
+    ),
+    norm=st.sampled_from([2, "inf"]),
+)
+def test_patches_give_what_matrices_give(layers, norm):
+    torch.manual_seed(0)
+    x = torch.rand(2, 2, 13, 14).double()
+    convolutions, matrices, shape = [], [nn.Flatten()], x.shape[1:]
+    for kernel, stride, padding, dilation in layers:
+        kernel = min(kernel, 1 + (shape[1] - 1) // dilation)
+        layer = nn.Conv2d(shape[0], 1, kernel, stride, padding, dilation).double()
+        units = torch.eye(math.prod(shape)).double().reshape(-1, *shape)
+        bias = layer(0 * units[:1]).detach()
+        linear = nn.Linear(1, 1)
+        linear.weight.data, linear.bias.data = (
+            (layer(units).detach() - bias).flatten(1).T,
+            bias.flatten(),
+        )
+        convolutions += [layer, nn.ReLU()]
+        matrices += [linear, nn.ReLU()]
+        shape = bias.shape[1:]
+    nets = [
+        kr.wrap(nn.Sequential(*layers), x, domain=(0, 1)) for layers in (convolutions, matrices)
+    ]
+    ours, theirs = (net.layer_bounds(kr.Ball(x, 0.3, norm)).values() for net in nets)
+    for one, other in zip(ours, theirs, strict=True):
+        torch.testing.assert_close([side.flatten(1) for side in one], list(other))
+
+
+@pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.parametrize("method", PROPAGATION)
+def test_a_linear_model_gets_the_dual_norm(norm, method):
+    model, x, eps = nn.Linear(6, 3), torch.randn(2, 6), torch.tensor([0.1, 0.7])
+    dual = {1: math.inf, "inf": 1}.get(norm) or norm / (norm - 1)
+    lower = kr.wrap(model, x).bounds(kr.Ball(x, eps, norm), method).lower
+    torch.testing.assert_close(lower, model(x) - eps[:, None] * model.weight.norm(p=dual, dim=1))
+
+
+@pytest.mark.parametrize("norm", [1, 2, 3])
+def test_a_ball_cut_by_the_domain_is_solved_exactly(norm):
+    import cvxpy as cp
+
+    model, x = nn.Linear(8, 1, bias=False).double(), torch.rand(1, 8).double()
+    x[0, :2] = torch.tensor([0, 1])
+    v = cp.Variable(8, bounds=[0, 1])
+    cost = cp.Minimize(model.weight.detach().numpy()[0] @ v)
+    truth = cp.Problem(cost, [cp.pnorm(v - x[0].numpy(), norm) <= 0.8]).solve()
+    lower = kr.wrap(model, x, domain=(0, 1)).bounds(kr.Ball(x, 0.8, norm)).lower
+    assert lower.item() == pytest.approx(truth, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", [*PROPAGATION, "alpha-crown", "krelu", kr.Branch(0.2)], ids=str)
+def test_specs_layers_and_linear_bounds(method):
+    model, x, spec = dense(4, 8, 8, 3), torch.randn(2, 4), torch.randn(2, 5, 3)
+    net, box = kr.wrap(model, x), kr.Box(x - 0.3, x + 0.2)
+    points = box_points(box.lower, box.upper)
+    outputs = outputs_at(model, points)
+    assert_contains(net.bounds(box, method, spec), torch.einsum("brc,pbc->pbr", spec, outputs))
+    assert_contains(net.bounds(box, method, spec[0]), outputs @ spec[0].T)
+    layers = net.layer_bounds(box, method)
+    assert list(layers) == ["1", "3"]
+    for name, bounds in layers.items():
+        assert_contains(bounds, outputs_at(model[: int(name)], points))
+    lines = net.linear_bounds(box, method)
+    assert (
+        torch.einsum("bci,pbi->pbc", lines.lower_weight, points) + lines.lower_bias
+        <= outputs + 1e-5
+    ).all()
+    assert (
+        torch.einsum("bci,pbi->pbc", lines.upper_weight, points) + lines.upper_bias
+        >= outputs - 1e-5
+    ).all()
+
+
+@pytest.mark.parametrize("method", PROPAGATION)
+@pytest.mark.parametrize("kind", ["residual", "tanh"])
+def test_gradients(method, kind):
+    model = (residual() if kind == "residual" else dense(3, 4, 4, 3, activation=nn.Tanh)).double()
+    x = torch.rand(2, *((2, 6, 6) if kind == "residual" else (3,))).double()
+    net = kr.wrap(model, x)
+
+    def bounds(*parameters):
+        return net.bounds(kr.Ball(x, 0.1), method).lower
+
+    assert torch.autograd.gradcheck(bounds, list(model.parameters()), fast_mode=True)
+
+
+def test_overflow_gives_no_bound_and_no_nan():
+    model, x = dense(3, 8, 8, 8, 2, gain=1e12), torch.rand(2, 3)
+    for method in [*PROPAGATION, "alpha-crown", "krelu-dual"]:
+        margins = kr.wrap(model, x * 0).margins(kr.Ball(x, 1e20), [0, 0], method)
+        assert (margins[:, 1] == -math.inf).all()
+
+
+def test_a_tiny_ball_is_not_a_point():
+    model = nn.Linear(1, 1)
+    model.weight.data.fill_(2.0**30)
+    model.bias.data.fill_(-(2.0**29))
+    x = torch.tensor([[0.5]])
+    assert kr.wrap(model, x).bounds(kr.Ball(x, 1e-9)).lower.item() <= -1
+
+
+@pytest.mark.parametrize("method", ["ibp", "crown", kr.AlphaCrown(3)], ids=str)
+def test_the_memory_budget_changes_nothing(method):
+    model, x = residual().double(), torch.rand(3, 2, 6, 6).double()
+    small, large = (kr.wrap(model, x, memory_budget=size) for size in (100_000, 1 << 30))
+    torch.testing.assert_close(
+        small.bounds(kr.Ball(x, 0.1), method),
+        large.bounds(kr.Ball(x, 0.1), method),
+        atol=1e-3,
+        rtol=0,
+    )
+
+
+def test_out_of_memory_is_retried_in_smaller_pieces(monkeypatch):
+    model, x, refused = dense(4, 30, 30, 30, 3), torch.rand(6, 4), []
+    net = kr.wrap(model, x)
+    expected, pull = net.bounds(kr.Ball(x, 0.3)), BoundedLinear.pull
+
+    def cramped(self, rows, shapes):
+        if rows.values.numel() > 500:
+            refused.append(rows.values.numel())
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return pull(self, rows, shapes)
+
+    monkeypatch.setattr(BoundedLinear, "pull", cramped)
+    torch.testing.assert_close(net.bounds(kr.Ball(x, 0.3)), expected)
+    assert refused
+
+
+@pytest.mark.parametrize("method", ["ibp", "crown"])
+def test_many_classes_need_no_square_tensor(method):
+    sizes = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    x = torch.rand(1, 4)
+    net = kr.wrap(dense(4, 8, 1000), x)
+    with Watch():
+        net.margins(kr.Ball(x, 0.1), [7], method)
+    assert max(sizes) < 20_000
+
+
+CASES = "1x20 6x100 9x200 convsmall cnn_a_adv".split(), "convsmall cnn_a_mix resnet2b".split()
+
+
+@pytest.mark.parametrize(
+    "case", [f"mnist_{n}" for n in CASES[0]] + [f"cifar_{n}" for n in CASES[1]]
+)
+def test_reference_results(case):
+    model, images, labels, eps = zoo().load(case)
+    reference = np.load(zoo().DATA / "reference" / f"{case}.npz")
+    net = kr.wrap(model, images[:1], domain=(0, 1))
+    for method in ("ibp", "crown"):
+        with torch.no_grad():
+            ours = net.margins(kr.Ball(images[:6], eps), labels[:6], method).numpy()
+        theirs = reference[method][:6]
+        assert (ours >= theirs - 1e-3 * (1 + np.abs(np.nan_to_num(theirs, posinf=0)))).all()
+        assert (ours <= reference["attack"][:6] + 1e-4).all()

@@ -1,0 +1,117 @@
+"""Every method on a second device: PyTorch's lazy one always, and CUDA where there is one."""
+
+import copy
+from functools import cache
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import krelu_torch as kr
+from krelu_torch._branching import search
+from krelu_torch._dual import ascent
+from tests.support import PROPAGATION, by_hand, dense, residual
+
+METHODS = [
+    *PROPAGATION,
+    kr.AlphaCrown(2),
+    "lp-last",
+    "lp-all",
+    kr.KReLU(k=2, steps=2),
+    kr.KReLUDual(steps=2, groups="margin"),
+]
+
+
+@cache
+def _start_lazy():
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+
+
+@pytest.fixture(params=["lazy", "cuda"])
+def device(request):
+    if request.param == "lazy":
+        _start_lazy()
+    elif not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    return request.param
+
+
+def compare(model, x, method, device, norm="inf", eps=0.3):
+    labels = model(x).argmax(1)
+    expected = kr.wrap(model, x, domain=(0, 1)).margins(kr.Ball(x, eps, norm), labels, method)
+    net = kr.wrap(copy.deepcopy(model), x, domain=(0, 1)).to(device)
+    found = net.margins(kr.Ball(x.to(device), eps, norm), labels.to(device), method)
+    assert found.device.type == device
+    torch.testing.assert_close(found.cpu(), expected, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_every_method(method, device):
+    compare(dense(14, 4, 4, 2), torch.rand(1, 14), method, device)
+
+
+@pytest.mark.parametrize("inputs", [2, 14])
+@pytest.mark.parametrize("method", ["milp", "branch"])
+def test_exact_methods(method, inputs, device, monkeypatch):
+    # The lazy device is so slow that short rounds would end before their first split.
+    monkeypatch.setattr(search, "_FIRST_ROUND", 100.0)
+    monkeypatch.setattr(
+        ascent.Schedule,
+        "__init__",
+        lambda self, steps, rate=0.4: vars(self).update(steps=min(steps, 1), rate=rate),
+    )
+    padding = [0] * (inputs - 2)
+    model = by_hand(([[1, 1, *padding], [1, -1, *padding]], [0, 0]), ([[-1, -1], [0, 0]], [2.5, 0]))
+    report = kr.certify(
+        model.to(device), torch.zeros(1, inputs), eps=1, method=method, attack=False, timeout=100
+    )
+    assert report.decided_by == [method] and 0 < report.margin <= 0.5 + 1e-5
+
+
+def test_convolutions_pooling_and_balls(device):
+    model = nn.Sequential(nn.Upsample(scale_factor=2), nn.AvgPool2d(2), residual())
+    compare(model, torch.rand(2, 2, 6, 6), "crown", device, eps=0.05)
+    compare(dense(3, 4, 2), torch.rand(2, 3), "crown", device, norm=2)
+
+
+def test_certify_moves_data_and_bounds_refuse_to(device):
+    model, x = dense(3, 4, 2), torch.rand(4, 3)
+    expected = kr.certify(model, x, eps=0.3, method="crown", attack=False)
+    net = kr.wrap(model, x).to(device)
+    assert kr.certify(net, x, eps=0.3, method="crown", attack=False).status == expected.status
+    with pytest.raises(ValueError, match="device"):
+        net.bounds(kr.Ball(x, 0.1))
+
+
+@pytest.mark.parametrize("method", [*METHODS, "milp", kr.Branch(0.3), kr.KReLUDual(4, 1)], ids=str)
+def test_no_tensor_is_made_without_a_device(method):
+    model, x, labels = residual(), torch.rand(2, 2, 6, 6), torch.tensor([0, 1])
+    with torch.device("meta"):
+        net = kr.wrap(model, x)
+        assert net.margins(kr.Ball(x, 0.02), labels, method).device.type == "cpu"
+        report = kr.certify(net, x, eps=0.1, method=method, timeout=0.3)
+    assert not any("failed" in reason for reason in report.reasons.values())
+
+
+@pytest.mark.parametrize("method", ["crown", kr.AlphaCrown(3), kr.KReLUDual(2, 3)], ids=str)
+def test_reads_to_the_host_do_not_grow_with_the_batch(method):
+    class Reads(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.count += function.__name__.startswith(
+                ("_local_scalar_dense", "nonzero", "is_nonzero")
+            )
+            return function(*args, **(kwargs or {}))
+
+    def reads(batch, width):
+        x = torch.rand(batch, 5)
+        net = kr.wrap(dense(5, width, width, 3), x)
+        with Reads() as seen:
+            net.bounds(kr.Ball(x, 0.5), method)
+        return seen.count
+
+    assert 0 < reads(32, 24) <= reads(2, 8) + 6
