@@ -6,7 +6,10 @@ The names below are the whole public interface. Modules that begin with ``_`` ar
 from ._bounds import Bounds, LinearBounds
 from ._certification.certify import certify
 from ._certification.radius import certified_radius
-from ._certification.report import Report, Status
+from ._certification.report import Report
+from ._certification.verdicts import Status
+from ._formats.onnx.loading import load_onnx
+from ._verification.verify import Verification, verify
 from ._errors import UnsupportedModelError
 from ._graph.registry import register
 from ._layers.affine import BoundedLinear
@@ -29,6 +32,9 @@ from ._methods import (
 )
 from ._module import BoundedModule, wrap
 from ._regions import Ball, Box
+from ._training.loss import certified_loss
+from ._training.metric import CertifiedAccuracy
+from ._training.warmup import EpsSchedule, ibp_init
 
 __version__ = "0.1.0"
 
@@ -59,6 +65,13 @@ __all__ = [
     "UnsupportedModelError",
     "certified_radius",
     "certify",
+    "load_onnx",
+    "verify",
+    "Verification",
+    "certified_loss",
+    "CertifiedAccuracy",
+    "EpsSchedule",
+    "ibp_init",
     "register",
     "wrap",
 ]

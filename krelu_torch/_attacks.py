@@ -55,7 +55,7 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
 def descend(
     graph: Graph, region: InputSet, objective: Objective, points: Tensor, steps: int, budget: Budget
 ) -> Tensor:
-    """The best point ``[batch, inputs]`` on the way down one row from ``[batch, starts, inputs]``."""
+    """The best point ``[batch, inputs]`` down one row, from ``[batch, starts, inputs]``."""
     objective = objective.map(lambda t: t.repeat_interleave(points.shape[1], 0))
     best = points = region.project(points)
     least = torch.full_like(points[..., 0], math.inf)
@@ -81,7 +81,7 @@ def descend(
 
 
 def _on_ball(region: InputSet, points: Tensor, gradient: Tensor) -> Tensor:
-    """A step along the gradient as long as the ball is wide, leaving out inputs that cannot move."""
+    """A step along the gradient as long as the ball is wide, without inputs that cannot move."""
     room = torch.where(
         gradient > 0,
         points - region.lower.flatten(1)[:, None],

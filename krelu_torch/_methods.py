@@ -294,7 +294,7 @@ class KReLU(_Grouping):
 
 
 def _within_reach(image: Query, relaxation: Relaxation) -> bool:
-    """Whether the LP might meet the goal. The ascent has come more than half the way to its optimum."""
+    """Whether the LP may meet the goal: the ascent has come most of the way to its optimum."""
     if image.goal is None or image.settled:
         return not image.settled
     start = minimise(relaxation, relaxation.output, image.objective, Schedule(0))
@@ -405,5 +405,6 @@ def as_method(method: str | Method) -> Method:
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
     raise ValueError(
-        f"unknown method {method!r}: pass an object such as KReLU(k=3), or one of {', '.join(METHODS)}"
+        f"unknown method {method!r}: pass an object such as KReLU(k=3), or one of "
+        + ", ".join(METHODS)
     )

@@ -45,6 +45,8 @@ class BoundedModule(nn.Module):
     ``forward`` afresh, in eval mode, so bounds are always those of the present weights.
     """
 
+    model: nn.Module
+
     def __init__(
         self,
         model: nn.Module,
@@ -73,7 +75,7 @@ class BoundedModule(nn.Module):
         with exact_arithmetic(self._device), torch.no_grad():
             inputs = inputs[:1].to(self._dtype).to(self._device)
             graph = self._first_trace(inputs)
-            outputs = check_agreement(model, graph, inputs, working_dtype(self._dtype))
+            outputs = check_agreement(self._plain, graph, inputs, working_dtype(self._dtype))
         self.output_shape = tuple(outputs.shape[1:])
         self.layers = nn.ModuleList(node.layer for node in graph.nodes[1:])
         self.register_state_dict_post_hook(_drop_prefix)
@@ -101,12 +103,12 @@ class BoundedModule(nn.Module):
             )
 
     def margins(self, region: Region, labels: Any, method: str | Method = "crown") -> Tensor:
-        """``[batch, classes]``: lower bounds of ``logit[label] - logit[j]``, ``+inf`` at the label."""
+        """Lower bounds ``[batch, classes]`` of ``logit[label] - logit[j]``; inf at the label."""
         with self._working(region) as (graph, inputs):
             return self._margins(logits_of(graph, inputs.center), inputs, labels, method)
 
     def layer_bounds(self, region: Region, method: str | Method = "crown") -> dict[str, Bounds]:
-        """Bounds on the input of each activation, in order, by the activation's place in the model."""
+        """Bounds on the input of each activation, in order, named by its place in the model."""
         with self._working(region) as (graph, inputs):
             inner = self._inner(graph, inputs, method).inner
             named = {}
@@ -139,6 +141,10 @@ class BoundedModule(nn.Module):
                 len(inputs), self._images_at_once(graph, inputs.center), enclose
             )
             return LinearBounds(*map(torch.cat, zip(*pieces, strict=True)))
+
+    @property
+    def _plain(self) -> nn.Module:
+        return without_runners(self.model)
 
     @property
     def _tensor(self) -> Tensor:
@@ -174,7 +180,7 @@ class BoundedModule(nn.Module):
         check_weights(self.model)
         check_in_domain(inputs, self.domain)
         try:
-            return trace(self.model, inputs, working_dtype(self._dtype))
+            return trace(self._plain, inputs, working_dtype(self._dtype))
         except (RuntimeError, IndexError) as error:
             raise ValueError(
                 f"the model fails on an example of shape {list(inputs.shape)}: {error}. Pass a "
@@ -185,7 +191,7 @@ class BoundedModule(nn.Module):
         self, dtype: torch.dtype | None = None, statistics: BatchStatistics | None = None
     ) -> Graph:
         example = torch.zeros(1, *self.input_shape, dtype=self._dtype, device=self._device)
-        return trace(self.model, example, dtype or working_dtype(self._dtype), statistics)
+        return trace(self._plain, example, dtype or working_dtype(self._dtype), statistics)
 
     @contextmanager
     def _working(
@@ -193,7 +199,7 @@ class BoundedModule(nn.Module):
     ) -> Iterator[tuple[Graph, InputSet]]:
         if not isinstance(region, Region):
             raise TypeError(
-                f"region must be a Ball or a Box, not {type(region).__name__}; try Ball(images, eps)"
+                f"region must be a Ball or a Box, not {type(region).__name__}: Ball(images, eps)"
             )
         self._check_inputs(region._example(), placed=region._placed)
         check_weights(self.model)
@@ -245,6 +251,17 @@ class BoundedModule(nn.Module):
         return like.new_full((len(inputs), classes), torch.inf).scatter(
             1, objective.index[..., 1], lower
         )
+
+
+def without_runners(model: nn.Module) -> nn.Module:
+    """The model inside ``DistributedDataParallel``, ``DataParallel`` or ``torch.compile``."""
+    while True:
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            model = model.module
+        elif (inner := model._modules.get("_orig_mod")) is not None:
+            model = inner
+        else:
+            return model
 
 
 def _as_domain(domain: Any, shape: tuple[int, ...]) -> Bounds | None:

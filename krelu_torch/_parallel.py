@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -24,8 +26,8 @@ class _Pool:
 
 
 def _prepare(parent: int) -> None:
-    import threading
-
+    # Ctrl-C is the parent's to handle.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
 
     def leave_with_parent() -> None:
@@ -107,7 +109,7 @@ def _in_pool(
 def _packed(*items: Any) -> bytes:
     import cloudpickle
 
-    return cloudpickle.dumps(items)  # type: ignore[no-any-return]
+    return cloudpickle.dumps(items)
 
 
 def _unpacked(job: bytes) -> Any:

@@ -191,7 +191,7 @@ class InputSet:
 
 
 def p_norm(values: Tensor, p: float) -> Tensor:
-    """Norms along the last dimension, which is kept. Scaled, so that no power over- or underflows."""
+    """Norms along the last dimension, which is kept. Scaled, so that no power overflows."""
     size = values.abs()
     largest = size.amax(-1, keepdim=True)
     if p == math.inf:
@@ -207,7 +207,7 @@ def steepest_descent(
 
     ``weight`` is ``[..., inputs]`` and ``eps`` ``[..., 1]``. ``room`` holds how far each input may
     move down and up. For any split ``|weight| = free + blocked`` the fall is at most
-    ``eps |free|_q + blocked . room``, so the bound is valid whatever the search for the split finds.
+    ``eps |free|_q + blocked . room``, so the bound is valid whatever split is found.
     """
     size = weight.abs()
     if room is None:
@@ -240,7 +240,7 @@ def _free_weight(size: Tensor, limit: Tensor, eps: Tensor, norm: float) -> Tenso
     share = (limit / eps.clamp(min=tiny)).clamp(max=1)
     blocked = (limit <= 0).to(size.dtype)
     for _ in range(4):
-        # Spread what the blocked inputs leave of the ball over the others, and see who hits the box.
+        # Spread what the blocked inputs leave of the ball over the rest; see which hit the box.
         left = (1 - (blocked * share**norm).sum(-1, keepdim=True)).clamp(min=1e-12)
         level = p_norm(size * (1 - blocked), norm / (norm - 1)) / left ** (1 - 1 / norm)
         free = level * share ** (norm - 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -54,7 +55,7 @@ class Budget:
         return max(1, size // (max(1, elements) * like.element_size()))
 
     def pieces(self, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
-        """Runs ``work`` on consecutive slices of ``count`` items, halving them when memory runs out."""
+        """Runs ``work`` on slices of ``count`` items in turn, halving them if memory runs out."""
         results, start = [], 0
         while start < count:
             self.check()
@@ -86,30 +87,45 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-@contextmanager
-def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
+class _FullPrecision:
+    """Keeps TF32 and its kin off. The switches are global, so the last thread to leave restores."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._before: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        backends: Any = torch.backends
+        owners = (
+            backends.cuda.matmul,
+            backends.cudnn.conv,
+            backends.mkldnn.matmul,
+            backends.mkldnn.conv,
+        )
+        with self._lock:
+            self._users += 1
+            for owner in owners:
+                if owner.fp32_precision not in ("ieee", "none"):
+                    self._before.append((owner, owner.fp32_precision))
+                    owner.fp32_precision = "ieee"
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._before and not self._users:
+                owner, precision = self._before.pop()
+                owner.fp32_precision = precision
+
+
+_FULL_PRECISION = _FullPrecision()
 
 
 @contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """Switches off autocast, TF32 and its kin, and leaves inference mode, keeping the grad mode."""
-    backends: Any = torch.backends
     grad = torch.is_grad_enabled()
     with ExitStack() as stack:
-        for owner in (
-            backends.cuda.matmul,
-            backends.cudnn.conv,
-            backends.mkldnn.matmul,
-            backends.mkldnn.conv,
-        ):
-            if owner.fp32_precision not in ("ieee", "none"):
-                stack.enter_context(_setting(owner, "fp32_precision", "ieee"))
+        stack.enter_context(_FULL_PRECISION)
         for kind in {"cpu", device.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))

@@ -1,6 +1,6 @@
 """Cutting tensors by plain slices.
 
-``split``, ``chunk`` and ``unbind`` return views that tracing backends such as ``lazy`` lose track of.
+``split``, ``chunk`` and ``unbind`` return views that backends such as ``lazy`` lose track of.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""How many images each method certifies within a time limit, checked against the reference attack."""
+"""How many images each method certifies in a time limit, checked against the reference attack."""
 
 from __future__ import annotations
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 
 import torch
-from cases import Case, best_seconds, header, margin_rows, parser, peer, row
+from cases import Case, best_seconds, for_peer, header, margin_rows, parser, peer, row
 
 import krelu_torch as kr
 
@@ -15,7 +14,7 @@ import krelu_torch as kr
 def peer_milliseconds(case: Case) -> tuple[float, int]:
     """Its time for an image at its best batch size, and that size."""
     lirpa, times = peer(), {}
-    net = lirpa.BoundedModule(copy.deepcopy(case.model), case.images[:1])
+    net = for_peer(case)
     for size in (1, 2, 4, 8, 16, 32, 100, 1000):
         images, labels = case.images[:size], case.labels[:size]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import copy
 import importlib
 import os
 import sys
@@ -85,6 +86,14 @@ def peer() -> Any:
         return importlib.import_module("auto_LiRPA")
     except ImportError:
         return None
+
+
+def for_peer(case: Case) -> Any:
+    """The model in auto_LiRPA, which wants normalising constants to have four dimensions."""
+    model = copy.deepcopy(case.model)
+    for buffer in model.buffers():
+        buffer.data = buffer.data[None]
+    return peer().BoundedModule(model, case.images[:1])
 
 
 def margin_rows(labels: Tensor, classes: int) -> Tensor:

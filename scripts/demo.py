@@ -47,12 +47,9 @@ def main() -> None:
     for name, method in (("IBP", "ibp"), ("CROWN", "crown"), ("k-ReLU", "krelu"), ("auto", "auto")):
         began = time.perf_counter()
         report = kr.certify(net, images, labels, eps=options.eps, method=method, timeout=3)
-        print(
-            f"  {name:<7} certifies {int(report.certified.sum()):>3}   ({time.perf_counter() - began:.1f} s)"
-        )
-    print(
-        f"  survive the attack {round(report.attacked_accuracy * len(images))}, which no method can beat"
-    )
+        count = int(report.certified.sum())
+        print(f"  {name:<7} certifies {count:>3}   ({time.perf_counter() - began:.1f} s)")
+    print(f"  survive the attack {round(report.attacked_accuracy * len(images))}")
     print(f"  classified correctly {round(report.clean_accuracy * len(images))}")
     print(OWN_MODEL)
 

@@ -3,6 +3,7 @@
 import importlib.util
 import itertools
 import math
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -91,7 +92,7 @@ def outputs_at(model, points):
 
 
 def attacked_points(model, lower, upper, steps=8):
-    """[points, batch, ...]: gradient steps that push random mixtures of outputs to their extremes."""
+    """[points, batch, ...]: gradient steps that push random mixtures of outputs up."""
     points = box_points(lower, upper, 12)
     mixture = torch.randn_like(outputs_at(model, points))
     for _ in range(steps):
@@ -124,3 +125,10 @@ def assert_contains(bounds, outputs, tolerance=1e-5):
     assert bounds.lower.shape == bounds.upper.shape == outputs.shape[1:]
     assert (bounds.lower <= outputs.amin(0) + slack).all()
     assert (bounds.upper >= outputs.amax(0) - slack).all()
+
+
+def export_onnx(model, example, path, opset=17):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.onnx.export(model, (example,), str(path), dynamo=False, opset_version=opset)
+    return path

@@ -38,7 +38,7 @@ class NeuronSearch:
         self.blocks = relaxation.before(stop)
         self.sizes = [relaxation.blocks[k].size for k in self.blocks]
         self._at_once = rows_at_once(relaxation, stop)
-        #: If set, it is handed the inputs ``[1, points, inputs]`` at which the worst nodes are least.
+        #: If set, it gets the inputs ``[1, points, inputs]`` at which the worst nodes are least.
         self.watch: Callable[[Tensor], None] | None = None
 
         def root_nodes(roots: slice) -> list[Tensor]:
@@ -102,7 +102,7 @@ class NeuronSearch:
         neuron, root = neuron[:, None], frontier.root[parents].repeat(2)
         signs = torch.cat([signs.scatter(1, neuron, 1), signs.scatter(1, neuron, -1)])
         state = state.T.to(like.dtype, memory_format=torch.contiguous_format)
-        state = parts(torch.cat([state, state], 1)[None], self._state_sizes, 1)
+        states = parts(torch.cat([state, state], 1)[None], self._state_sizes, 1)
         splits = parts(
             signs.T.to(like.dtype, memory_format=torch.contiguous_format)[None], self.sizes, 1
         )
@@ -110,9 +110,9 @@ class NeuronSearch:
         multipliers = {}
         first = 0
         for k, size, own, split, scale in zip(
-            self.blocks, self.sizes, state, splits, slices(scales, 0), strict=True
+            self.blocks, self.sizes, states, splits, slices(scales, 0), strict=True
         ):
-            # The split neuron's variable turns from a slope into a multiplier, which starts at zero.
+            # The split neuron's variable turns from a slope into a multiplier, starting at zero.
             place = neuron.repeat(2, 1).T[None] - first
             inside = place.clamp(0, size - 1)
             own.scatter_(1, inside, own.gather(1, inside) * (place != inside))

@@ -36,7 +36,7 @@ def unfinished_rows(query: Query) -> Tensor:
 
 
 def search_round(query: Query, seconds: float, hulls: HullRecipe | None) -> bool:
-    """Spends about ``seconds`` on the one image of ``query``. Says whether nothing is left to try."""
+    """Spends about ``seconds`` on the query's one image. Says whether nothing is left to try."""
     budget = query.budget.within(seconds)
     relaxation = Relaxation(query.graph, query.region, query.inner, query.budget)
     rows = unfinished_rows(query)

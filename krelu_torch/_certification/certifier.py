@@ -19,7 +19,7 @@ from .._resources import working_dtype
 from .counterexamples import inside_region, predictions
 from .data import Batch
 from .deciding import Examiner, Finding
-from .report import Status, Verdict
+from .verdicts import Status, Verdict
 
 # Open images wait until there are this many, so that every worker has work.
 _QUEUE = 256
@@ -76,7 +76,7 @@ class Certifier:
 
     def _predict(self, inputs: Tensor) -> Tensor:
         net = self._net
-        return predictions(net.model, inputs.to(net._dtype).to(net._device), self._threshold).cpu()
+        return predictions(net._plain, inputs.to(net._dtype).to(net._device), self._threshold).cpu()
 
     def _screen(self, batch: Batch, waiting: list[_Case]) -> Iterator[Verdict]:
         predicted = self._predict(batch.images)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 import torch
@@ -13,11 +15,15 @@ from torch import nn
 
 from .._arguments import as_norm, check_count, check_positive
 from .._methods import Method, as_method
-from .._module import BoundedModule, wrap
+from .._module import BoundedModule, without_runners, wrap
 from .._resources import cores, exact_arithmetic
 from .certifier import Certifier
-from .data import Data
-from .report import Report, Verdict
+from .data import Batch, Data
+from .cluster import verdicts_on_cluster
+from .report import Report
+from .results import ResultsFile, describe_run
+from .verdicts import Verdict
+from .._formats.files import PathLike
 
 
 def certify(
@@ -32,6 +38,8 @@ def certify(
     attack: bool = True,
     workers: int | None = None,
     progress: bool | None = None,
+    out: PathLike | None = None,
+    client: Any = None,
 ) -> Report:
     """Proves or refutes, for each image, that no input within ``eps`` of it gets another label.
 
@@ -46,8 +54,12 @@ def certify(
         attack: Whether to look for counterexamples first. An exact method finds them anyway.
         workers: Processes for the costly steps. By default, one for each core.
         progress: Whether to show a bar. By default it shows on a terminal and in a notebook.
+        out: A file that takes each result as it is decided. The same call resumes from it.
+        client: A Dask client, over whose workers the images are spread.
     """
-    recipe, p, data = as_method(method), as_norm(norm), Data(images, labels, eps)
+    recipe, p, data = as_method(method), as_norm(norm), images
+    if not isinstance(data, Data):
+        data = Data(images, labels, eps)
     timeout = math.inf if timeout is None else timeout
     check_positive(timeout, "timeout")
     workers = cores() if workers is None else workers
@@ -55,25 +67,40 @@ def certify(
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Report([])
-    with exact_arithmetic(wrapped._device), torch.no_grad():
+    with exact_arithmetic(wrapped._device), torch.no_grad(), ExitStack() as stack:
         certifier = Certifier(wrapped, p, recipe, timeout, attack, max(1, workers))
-        verdicts = certifier.verdicts(data.batches(wrapped, certifier.classes))
-        return Report(with_progress(verdicts, data.count, progress))
+        batches, results = data.batches(wrapped, certifier.classes), None
+        if out is not None:
+            run = describe_run(wrapped, batches, p, recipe._label)
+            results = stack.enter_context(closing(ResultsFile(out, run, timeout)))
+            batches = _without(data.batches(wrapped, certifier.classes), results.done)
+        if client is None:
+            verdicts = certifier.verdicts(batches)
+        else:
+            verdicts = verdicts_on_cluster(client, wrapped, batches, p, recipe, timeout, attack)
+        if results is not None:
+            verdicts = itertools.chain(results.done, map(results.add, verdicts))
+        return Report(_with_progress(verdicts, data.count, progress))
+
+
+def _without(batches: Iterable[Batch], done: list[Verdict]) -> Iterator[Batch]:
+    indices = torch.tensor([verdict.index for verdict in done], dtype=torch.long, device="cpu")
+    return (batch[~torch.isin(batch.index, indices)] for batch in batches)
 
 
 def as_wrapped(net: nn.Module, data: Data) -> BoundedModule | None:
-    """``net``, wrapped for the data if it is a plain model. ``None`` if there is no data to do so."""
-    if isinstance(net, BoundedModule):
-        return net
+    """``net``, wrapped for the data if it is a plain model; ``None`` if there is no data."""
     if not isinstance(net, nn.Module):
         raise TypeError(f"net must be a torch.nn.Module, not {type(net).__name__}")
+    if isinstance(inner := without_runners(net), BoundedModule):
+        return inner
     first = next(data.batches(), None)
     if first is None or not len(first):
         return None
     return wrap(net, first.images[:1].to(next(net.parameters(), first.images).device))
 
 
-def with_progress(
+def _with_progress(
     verdicts: Iterable[Verdict], total: int | None, show: bool | None
 ) -> Iterator[Verdict]:
     if not (show or (show is None and (sys.stderr.isatty() or "ipykernel" in sys.modules))):

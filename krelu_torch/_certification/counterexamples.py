@@ -22,7 +22,7 @@ def predictions(model: nn.Module, inputs: Tensor, threshold: float) -> Tensor:
 def inside_region(
     point: Tensor, image: Tensor, eps: float, norm: float, domain: Bounds | None, dtype: torch.dtype
 ) -> Tensor | None:
-    """``point`` rounded to ``dtype`` within the ball and the domain, or ``None`` if none is near."""
+    """``point`` rounded to ``dtype`` within the ball and the domain, if that can be done."""
     center = image.cpu().double()
     step = point.cpu().double().reshape(center.shape) - center
     if norm < math.inf:

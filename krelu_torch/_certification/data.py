@@ -41,9 +41,10 @@ class Batch:
 
 
 class Data:
-    """The images to certify. ``count`` is their number, if it is known in advance."""
+    """The images to certify. ``count`` is their number, if known; ``first`` is the first's index."""
 
-    def __init__(self, images: Any, labels: Any, eps: Any) -> None:
+    def __init__(self, images: Any, labels: Any, eps: Any, first: int = 0) -> None:
+        self._first = first
         self._labels = None if labels is None else as_tensor(labels, "labels")
         self._source: Any
         self.count: int | None
@@ -93,7 +94,7 @@ class Data:
                 net._check_inputs(images, placed=images.device.type != "cpu")
                 check_in_domain(images, net.domain)
             eps = as_eps(self._eps[rows], len(images)) if self._eps.dim() else self._eps
-            index = torch.arange(rows.start, rows.stop, device="cpu")
+            index = torch.arange(rows.start, rows.stop, device="cpu") + self._first
             yield Batch(index, images, labels, eps.detach().cpu().expand(len(images)))
             start = rows.stop
 
@@ -104,7 +105,7 @@ class Data:
             if "default_collate" not in str(error):
                 raise
             raise TypeError(
-                "the data set must give tensors; give it transform=torchvision.transforms.ToTensor()"
+                "the data set must give tensors; give it torchvision's ToTensor() as its transform"
             ) from error
 
 

@@ -29,7 +29,7 @@ _GRACE_SECONDS = 0.5
 
 @dataclass
 class Finding:
-    """What is known of one image. ``witness`` is a counterexample yet to be checked on the model."""
+    """What is known of one image. ``witness`` has yet to be checked on the model."""
 
     margin: float = -math.inf
     proved: bool = False
@@ -57,7 +57,7 @@ class Examiner:
     workers: int = 1
 
     def screen(self, batch: Batch, seconds: float, correct: Tensor) -> list[Finding]:
-        """One pass and the attack. Misclassified images, those not ``correct``, get only the pass."""
+        """One pass and the attack. Images that are not ``correct`` get only the pass."""
         first = self.method if isinstance(self.method, Propagating) else Crown()
 
         def work(query: Query) -> None:

@@ -17,7 +17,7 @@ from .._resources import cores, exact_arithmetic
 from .certifier import Certifier
 from .certify import as_wrapped
 from .data import Batch, Data
-from .report import Status
+from .verdicts import Status
 
 _FIRST_RADIUS, _GROWTH = 2.0**-6, 4.0
 # A model that is this robust is constant for all practical purposes.

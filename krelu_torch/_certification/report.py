@@ -15,29 +15,9 @@ import torch
 from torch import Tensor
 
 
-class Status(str, enum.Enum):
-    CERTIFIED = "certified"
-    FALSIFIED = "falsified"
-    MISCLASSIFIED = "misclassified"
-    UNKNOWN = "unknown"
-
-    def __str__(self) -> str:
-        return self.value
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """One image's result."""
-
-    index: int
-    label: int
-    status: Status
-    margin: float
-    seconds: float
-    decided_by: str | None = None
-    reason: str | None = None
-    counterexample: Tensor | None = None
-    failures: dict[str, int] = field(default_factory=dict)
+from .._formats.files import FormatError, PathLike
+from .results import read_results
+from .verdicts import Status, Verdict
 
 
 class Report:
@@ -45,6 +25,14 @@ class Report:
 
     def __init__(self, verdicts: Iterable[Verdict]) -> None:
         self._verdicts = sorted(verdicts, key=lambda verdict: verdict.index)
+
+    @staticmethod
+    def load(path: PathLike) -> Report:
+        """The results in a file that ``certify(out=...)`` wrote, even if the run was cut short."""
+        header, verdicts, _ = read_results(path)
+        if header is None:
+            raise FormatError(path, "it holds no results")
+        return Report(verdict for verdict, _ in verdicts)
 
     def __len__(self) -> int:
         return len(self._verdicts)
@@ -118,11 +106,7 @@ class Report:
 
     def records(self) -> list[dict[str, Any]]:
         """One plain dict for each image, as ``pandas.DataFrame`` takes them."""
-        names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")
-        return [
-            {name: getattr(verdict, name) for name in names} | {"status": verdict.status.value}
-            for verdict in self._verdicts
-        ]
+        return [verdict.record() for verdict in self._verdicts]
 
     def _table(self) -> list[tuple[str, str, str, str]]:
         def causes(names: Iterable[str | None]) -> str:

@@ -11,6 +11,7 @@ from .._layers.base import AffineLayer
 from .._layers.rows import Rows
 from .._propagation.substitution import pull_back
 from .._regions import InputSet
+from .._tensors import halves
 
 _SAFETY = 2.0
 
@@ -25,10 +26,12 @@ def rounding_allowance(graph: Graph, region: InputSet) -> Tensor:
     values = graph.values(torch.cat([region.center, region.lower, region.upper]))
     values = [value.unflatten(0, (3, batch)) for value in values]
     sizes = [value.abs().amax(0) for value in values]
-    terms = list(sizes)
+    # The terms that a node sums, and those since the last activation that it has inherited.
+    terms, inherited = list(sizes), list(sizes)
     for index, node in enumerate(graph.nodes):
         if isinstance(node.layer, AffineLayer):
-            terms[index] = sizes[index] + node.layer.magnitude(*(sizes[i] for i in node.inputs))
+            both = node.layer.magnitude(*(torch.cat([sizes[i], inherited[i]]) for i in node.inputs))
+            terms[index], inherited[index] = (sizes[index] + half for half in halves(both, 0))
     total = region.center.new_zeros(batch, 2)
 
     def count(index: int, rows: Rows) -> None:
@@ -36,17 +39,8 @@ def rounding_allowance(graph: Graph, region: InputSet) -> Tensor:
 
     def through(index: int, rows: Rows) -> Rows:
         # A neuron that rounding alone could wake passes errors on.
-        source = nearest = graph.source(index)
-        while (layer := graph.nodes[nearest].layer) and getattr(layer, "entrywise", False):
-            nearest = graph.source(nearest)
-        blur = (
-            16
-            * rounding
-            * torch.maximum(
-                terms[source],
-                terms[nearest].flatten(1).amax(1).reshape(-1, *[1] * (terms[source].dim() - 1)),
-            )
-        )
+        source = graph.source(index)
+        blur = 16 * rounding * inherited[source]
         lower, upper = graph.activations[index].lines(
             Bounds(values[source].amin(0) - blur, values[source].amax(0) + blur)
         )

@@ -29,7 +29,7 @@ class Hulls:
 
 @dataclass
 class Block:
-    """Neurons ``index`` of an activation, with inputs ``x`` and outputs ``z``: ``[batch, neurons]``.
+    """Neurons ``index`` of an activation, with inputs ``x``, outputs ``z``: ``[batch, neurons]``.
 
     The activation's whole output is ``through * input + constant``, plus ``gain * z`` at ``index``,
     where ``x = input - knot``. For a hinge ``z = relu(x)``, and stable neurons are left out, except

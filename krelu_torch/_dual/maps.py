@@ -30,7 +30,7 @@ Activate = Callable[[int, Tensor], Tensor]
 
 
 class AffineMap(ABC):
-    """``offsets[k]`` is block k's ``x`` at the centre with every ``z`` zero: ``[batch, neurons]``."""
+    """``offsets[k]`` is block k's ``x`` ``[batch, neurons]`` at the centre, all ``z`` zero."""
 
     offsets: list[Tensor]
 

@@ -98,7 +98,7 @@ class Triangles(Multipliers):
         return self.chord.round().expand(-1, -1, rows).clone()
 
     def _lines(self, weight: Tensor, own: Tensor) -> Tensor:
-        """Chooses each neuron's line by its coefficient's sign. Returns the coefficients on ``x``."""
+        """Chooses each neuron's line by its coefficient's sign. Returns those on ``x``."""
         self.weight, self.positive = weight, weight.sign().relu_()
         lower = torch.addcmul(self.fixed_slope, own, self.free)
         self.slope = torch.lerp(self.chord, lower, self.positive)
@@ -144,7 +144,7 @@ class Triangles(Multipliers):
 class Groups(Triangles):
     """ReLUs relaxed in groups, through the vertices of each group's hull.
 
-    With the triangles' slopes, ``weight . z = (weight slope) . x + weight . (z - slope x)``. The last
+    With any slopes, ``weight . z = (weight slope) . x + weight . (z - slope x)``. The last
     term is dealt out to the groups, and each bounds its part by the worst of its vertices. So the
     bound starts at least as tight as the triangles'. Two more variables for each member of a group
     tilt the group's part in ``x``, and shift weight between the groups that share a neuron.

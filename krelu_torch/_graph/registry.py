@@ -62,7 +62,7 @@ def register(*operations: Any) -> Callable[[L], L]:
             takes_module = getattr(build.__init__, "__code__", None) and (
                 build.__init__.__code__.co_argcount > 1
             )
-            return build(module) if takes_module else build()  # type: ignore[no-any-return]
+            return build(module) if takes_module else build()
 
         def from_call(input: Value, *args: Any, inplace: bool = False, **kwargs: Any) -> Value:
             return input.then(build(*args, **kwargs))

@@ -174,7 +174,7 @@ class _Tracer(TorchFunctionMode):
     def _note_alias(self, alias: Tensor, source: Value) -> None:
         """``detach`` shares memory, but its result has no base to say so."""
         for binding in self.bindings.values():
-            if binding.value is source and torch._C._is_alias_of(binding.tensor, alias):
+            if binding.value is source and alias.is_set_to(binding.tensor):
                 base = _base(binding.tensor)
                 self.views[id(alias)] = self.views.setdefault(id(base), [base])
                 self.views[id(alias)].append(alias)

@@ -31,7 +31,7 @@ class HullRecipe:
 
 
 def add_hulls(relaxation: Relaxation, k: int, recipe: HullRecipe, objective: Objective) -> None:
-    """Gives block k its groups and their vertices. ``objective`` is the final one, on the outputs."""
+    """Gives block k its groups and their vertices. ``objective`` is that on the outputs."""
     block = relaxation.blocks[k]
     if (
         block.fans is not None

@@ -13,12 +13,12 @@ from .._errors import TooLargeError
 
 #: The most neurons in one group. Its polytope has some 20,000 vertices, and ten times as many at 6.
 LARGEST_GROUP = 5
-#: The most groups that a strategy which ranks neurons forms in one layer: more gain next to nothing.
+#: The most groups that an overlapping strategy forms in one layer: more gain next to nothing.
 MOST_GROUPS = 64
 
 
 class Candidates:
-    """A layer's unstable neurons, as a grouping strategy sees them. Tensors are ``[batch, neurons]``.
+    """A layer's unstable neurons, as a grouping strategy sees them: ``[batch, neurons]``.
 
     An image with fewer unstable neurons than another is padded with stable ones, of ``area`` zero.
     """
@@ -101,7 +101,7 @@ def whole_layer(candidates: Candidates, k: int) -> Tensor:
     count = int((candidates.area > 0).sum(1).max())
     if count > LARGEST_GROUP:
         raise TooLargeError(
-            f'groups="layer" takes at most {LARGEST_GROUP} unstable neurons in a layer, but one has '
+            f'groups="layer" takes at most {LARGEST_GROUP} unstable neurons a layer, but one has '
             f'{count}. Use a smaller eps, another strategy, or the exact method "milp".'
         )
     return candidates.area.topk(max(count, 1), 1).indices[:, None]
@@ -133,7 +133,7 @@ DIRECTIONS: dict[str, DirectionRule] = {"all": all_directions, "pairs": pair_dir
 
 
 def relational_directions(rule: DirectionRule, k: int) -> Directions:
-    """The rule's directions that involve two neurons or more. Each neuron's own bounds are known."""
+    """The rule's directions that involve two neurons or more. A neuron's own bounds are known."""
     table = torch.as_tensor(rule(k), dtype=torch.float64, device="cpu")
     if table.dim() != 2 or table.shape[1] != k or not bool(table.isfinite().all()):
         raise ValueError(

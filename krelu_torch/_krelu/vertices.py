@@ -26,7 +26,8 @@ def polytope_vertices(
 ) -> Tensor:
     """``[groups, vertices, k]`` for ``lower <= x <= upper`` and ``directions @ x <= limits``.
 
-    They are in float64, as cdd needs them to lie on their planes. A group with fewer vertices than another repeats one.
+    They are in float64, as cdd needs them to lie on their planes. A group with fewer
+    vertices than another repeats one.
     """
     k = lower.shape[1]
     normals = _normals(directions, k).to(lower.device)
@@ -60,7 +61,7 @@ def _normals(directions: Directions, k: int) -> Tensor:
 
 @lru_cache(maxsize=16)
 def _solutions(directions: Directions, k: int) -> Tensor:
-    """``[planes, subsets, k]``: the linear map from limits to the meeting point of each k planes."""
+    """``[planes, subsets, k]``: the linear map from limits to where each k planes meet."""
     normals = _normals(directions, k)
     planes = torch.cat([normals, normals[:k]])
     subsets = torch.tensor(list(itertools.combinations(range(len(planes)), k)), device="cpu")

@@ -58,7 +58,7 @@ class AffineLayer(BoundedLayer):
         return torch.cat(pieces, 2).sum(0).reshape(-1, *shape)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
-        """The transpose: rows on the output become rows on each input, whose ``shapes`` are given."""
+        """The transpose: rows on the output become rows on each input, of these ``shapes``."""
         values = rows.dense().values
         flat = values.flatten(0, 1)
         tracked = torch.is_grad_enabled()

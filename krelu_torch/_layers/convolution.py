@@ -45,7 +45,7 @@ class _Convolution(AffineLayer):
 
 
 class BoundedConv2d(_Convolution):
-    """A convolution with zero padding. Its rows stay patches while those are smaller than the image."""
+    """A convolution with zero padding. Rows stay patches while they are smaller than the image."""
 
     def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         return F.conv2d(images, weight, bias, self.stride, self.padding, self.dilation, self.groups)

@@ -134,6 +134,13 @@ class BoundedTanh(SmoothActivation):
         return 4 * (2 * x).sigmoid() * (-2 * x).sigmoid()
 
 
+class BoundedErf(SmoothActivation):
+    bends, turns = (0.0,), ()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.erf()
+
+
 class BoundedSoftplus(SmoothActivation):
     def __init__(self, beta: float = 1.0, threshold: float = 20.0) -> None:
         super().__init__()
@@ -150,7 +157,7 @@ class BoundedSoftplus(SmoothActivation):
 
 
 class BoundedELU(SmoothActivation):
-    """``scale * x`` above zero, and ``scale * alpha * (exp(rate * x) - 1)`` below: ELU, CELU, SELU."""
+    """ELU, CELU, SELU: ``scale x`` above zero, and ``scale alpha (exp(rate x) - 1)`` below."""
 
     bends, turns = (0.0,), (0.0,)
 

@@ -122,7 +122,7 @@ class Formulation:
     ) -> tuple[np.ndarray, float]:
         """A function of block ``stop``'s ``x``, as coefficients on the variables and a constant.
 
-        ``signs`` fixes neurons, in the order of the blocks. They enter as a steep price on ``z - x``
+        ``signs`` fixes neurons, in the blocks' order. They enter as a steep price on ``z - x``
         or ``z``, which is zero just where the sign is right. So the program stays feasible.
         """
         program, cost = self.program, np.zeros(len(self.program.lower))

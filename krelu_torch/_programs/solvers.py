@@ -63,7 +63,7 @@ class _Compiled:
         ]
         used = [row for row in self.rows if row.size]
         if program.norm < math.inf:
-            used.append(cp.pnorm(self.v[: program.inputs], program.norm) <= 1)
+            used.append(cp.pnorm(self.v[: program.inputs], program.norm) <= 1)  # type: ignore[arg-type]
         self.problem = cp.Problem(cp.Minimize(self.cost @ self.v + self.constant * one), used)
 
     def solve(self, cost: np.ndarray, constant: float, deadline: float, **options: Any) -> str:

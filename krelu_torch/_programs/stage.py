@@ -1,10 +1,11 @@
-"""The stage on the CPU: hulls and programs in a process pool, and their bounds back on the device."""
+"""The stage on the CPU: hulls and programs in a process pool, and bounds back on the device."""
 
 from __future__ import annotations
 
 import math
 import time
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,7 @@ from .solvers import LinearSolver, Solution, choose_solver, solve_all
 _LARGEST_CDD_GROUP = 3
 
 
-def _facets_in_time(vertices: list, deadline: float) -> list[Facets | None]:  # type: ignore[type-arg]
+def _facets_in_time(vertices: list[np.ndarray], deadline: float) -> list[Facets | None]:
     return [hull_facets(group) for group in vertices if time.monotonic() < deadline]
 
 

@@ -64,7 +64,7 @@ def neuron_falls(linear: Linearisation, node: int, wanted: Tensor) -> Tensor:
 def _tiles(mask: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
     """Packs the true entries of ``[groups, members]`` into tiles that each hold one group's.
 
-    Returns each tile's group, its members ``[tiles, size]``, and the flat places that are no padding.
+    Returns each tile's group, its members ``[tiles, size]``, and the flat places in use.
     """
     group, member = slices(mask.nonzero(), 1)
     if not len(group):

@@ -128,7 +128,7 @@ class Propagation:
         graph = self.graph
         if not graph.activations:
             return finite_or_vacuous(self.linear.lower(graph.output, objective))
-        middle, radius = middle_and_radius(self._intervals[self._last])
+        radius = middle_and_radius(self._intervals[self._last])[1]
 
         def fall(part: Objective, images: slice) -> Tensor:
             pending = seed(graph, graph.output, part, images)
@@ -172,7 +172,7 @@ class Propagation:
 
 
 def _intersection(one: Bounds, other: Bounds) -> Bounds:
-    """A bound that overflowed gives way to the other. Ends that rounding has crossed are swapped."""
+    """A bound that overflowed gives way to the other. Ends that rounding crossed are swapped."""
     lower = torch.maximum(one.lower, finite_or_vacuous(other.lower))
     upper = torch.minimum(one.upper, other.upper.nan_to_num(math.inf, math.inf, math.inf))
     return Bounds(torch.minimum(lower, upper), torch.maximum(lower, upper))

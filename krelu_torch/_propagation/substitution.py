@@ -162,7 +162,7 @@ class Linearisation:
 def in_pieces(
     objective: Objective, width: int, budget: Budget, work: Callable[[Objective, slice], Tensor]
 ) -> Tensor:
-    """Joins ``work(rows, images)`` over pieces of an objective whose rows take ``width`` numbers."""
+    """Joins ``work(rows, images)`` over pieces of an objective; a row takes ``width`` numbers."""
     batch, count = objective.weight.shape[:2]
     fit = budget.fit(width, objective.weight)
 

@@ -107,7 +107,7 @@ OPERATIONS = {
     "gelu by tanh": nn.GELU("tanh"),
     "silu": nn.SiLU(),
     "hardswish and hardsigmoid": lambda x: F.hardswish(3 * x) + F.hardsigmoid(3 * x),
-    "square and exp": lambda x: x**2 + x.tanh().exp(),
+    "square and exp": lambda x: x**2 + x.erf().exp(),
     "max pool": nn.MaxPool2d(2),
     "max pool overlapping": nn.MaxPool2d(3, 2, 1),
     "max pool ceil": nn.MaxPool2d((2, 3), 2, ceil_mode=True),

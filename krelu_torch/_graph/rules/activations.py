@@ -19,6 +19,7 @@ from .arrangement import broadcast, rearrange
 register(torch.relu)(BoundedReLU)
 register(torch.sigmoid, torch.special.expit)(smooth.BoundedSigmoid)
 register(torch.tanh)(smooth.BoundedTanh)
+register(torch.erf)(smooth.BoundedErf)
 register(torch.exp)(smooth.BoundedExp)
 register(torch.nn.functional.softplus)(smooth.BoundedSoftplus)
 register(torch.nn.functional.elu)(smooth.BoundedELU)

@@ -77,7 +77,7 @@ def _divide(input: Any, other: Any, rounding_mode: str | None = None) -> Value:
 def _power(input: Any, exponent: Any = 2) -> Value:
     if isinstance(exponent, Value | Tensor) or exponent not in (1, 2):
         raise NotImplementedError("only the exponents 1 and 2 are supported")
-    return input.then(BoundedSquare()) if exponent == 2 else input  # type: ignore[no-any-return]
+    return input.then(BoundedSquare()) if exponent == 2 else input
 
 
 @rule("linear")
@@ -128,7 +128,7 @@ class _Call:
 
     def __call__(self, x: Tensor) -> Tensor:
         args, kwargs = map_nested(lambda a: x if a is ... else a, (self.args, self.kwargs))
-        return self.function(*args, **kwargs)  # type: ignore[no-any-return]
+        return self.function(*args, **kwargs)
 
 
 @rule("sum mean cumsum einsum tensordot", GENERAL_RULES)

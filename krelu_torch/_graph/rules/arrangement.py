@@ -32,7 +32,7 @@ def values_in(item: Any) -> list[Value]:
 
 
 def rearrange(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """``function`` for values, given that it only moves the entries of its floating-point tensors."""
+    """``function`` for values, given that it only moves floating-point entries about."""
     values = values_in((args, kwargs))
     constants: list[Tensor] = []
     device, counts = values[0].draft.device, {1: 0, -1: 0}
@@ -76,7 +76,7 @@ rule(
 def broadcast(value: Value, shape: Shape) -> Value:
     if math.prod(shape) == math.prod(value.shape):
         return value.reshape(*shape)
-    return rearrange(lambda x: x.expand(shape), value)  # type: ignore[no-any-return]
+    return rearrange(lambda x: x.expand(shape), value)
 
 
 @rule("view reshape flatten unflatten ravel squeeze unsqueeze", GENERAL_RULES)

@@ -93,7 +93,7 @@ rule(
 def _interpolate(function: Any, *args: Any, **kwargs: Any) -> Value:
     mode = kwargs.get("mode", "bicubic")
     if mode.startswith("nearest"):
-        return rearrange(function, *args, **kwargs)  # type: ignore[no-any-return]
+        return rearrange(function, *args, **kwargs)
     return linear_map(function, *args, signed=mode not in _AVERAGING, **kwargs)
 
 
@@ -106,7 +106,7 @@ def _taps(input: Value, axis: int, places: list[int]) -> Value:
     regular = step > 0 and places == list(range(places[0], places[-1] + 1, step))
     if not regular or axis < -2 or len(input.shape) < 3:
         index = torch.tensor(places, device="cpu")
-        return rearrange(torch.index_select, input, axis, index)  # type: ignore[no-any-return]
+        return rearrange(torch.index_select, input, axis, index)
     if axis == -1:
         size = (input.shape[-2], len(places))
         return input.then(BoundedSubsample((0, places[0]), (1, step), size))

@@ -1,0 +1,98 @@
+"""Spreads images over a Dask cluster. Each worker certifies its share as a local run would."""
+
+from __future__ import annotations
+
+import copy
+import math
+import threading
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+import torch
+
+from .._methods import Method, Propagating
+from .._module import BoundedModule
+from .._resources import exact_arithmetic
+from .certifier import Certifier
+from .data import Batch
+from .verdicts import Status, Verdict
+
+_TASKS_PER_THREAD = 4
+_own = threading.local()
+
+
+@dataclass(frozen=True)
+class _Shipment:
+    """The model and the settings, as bytes, so that they stay off the devices until they arrive."""
+
+    token: str
+    content: bytes
+
+
+def _certify_share(shipment: _Shipment, batch: Batch) -> list[Verdict]:
+    if getattr(_own, "token", None) != shipment.token:
+        net, *settings = cloudpickle.loads(shipment.content)
+        _own.net = net.to("cuda" if torch.cuda.is_available() else "cpu")
+        _own.token, _own.settings, _own.certifier = shipment.token, settings, None
+    threads = torch.get_num_threads()
+    # Dask runs a task on each core already.
+    torch.set_num_threads(1)
+    try:
+        with exact_arithmetic(_own.net._device), torch.no_grad():
+            norm, method, timeout, attack = _own.settings
+            _own.certifier = _own.certifier or Certifier(_own.net, norm, method, timeout, attack, 1)
+            return list(_own.certifier.verdicts([batch]))
+    finally:
+        torch.set_num_threads(threads)
+
+
+def verdicts_on_cluster(
+    client: Any,
+    net: BoundedModule,
+    batches: Iterable[Batch],
+    norm: float,
+    method: Method,
+    timeout: float,
+    attack: bool,
+) -> Iterator[Verdict]:
+    from distributed import KilledWorker, as_completed
+
+    content = cloudpickle.dumps((copy.deepcopy(net).cpu(), norm, method, timeout, attack))
+    # A task, unlike scattered data, is simply run again if the worker that holds its result dies.
+    shipment = client.submit(_Shipment, uuid.uuid4().hex, content, pure=False)
+    size = 32 if isinstance(method, Propagating) else 1
+    shares = (
+        batch[start : start + size] for batch in batches for start in range(0, len(batch), size)
+    )
+    running, finished = {}, as_completed(loop=client.loop)
+    try:
+        while True:
+            wanted = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+            while len(running) < wanted and (share := next(shares, None)) is not None:
+                share = replace(share, images=share.images.cpu())
+                future = client.submit(_certify_share, shipment, share, pure=False)
+                running[future] = share
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            try:
+                yield from future.result()
+            except KilledWorker:
+                share = running[future]
+                labels = [-1] * len(share) if share.labels is None else share.labels.tolist()
+                for index, label in zip(share.index.tolist(), labels, strict=True):
+                    yield Verdict(
+                        index,
+                        label,
+                        Status.UNKNOWN,
+                        -math.inf,
+                        0.0,
+                        reason="every worker that tried it died",
+                    )
+            del running[future]
+    finally:
+        client.cancel([*running, shipment])

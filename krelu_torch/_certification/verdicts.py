@@ -1,0 +1,38 @@
+"""What certifying can say of one image."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(str, enum.Enum):
+    CERTIFIED = "certified"
+    FALSIFIED = "falsified"
+    MISCLASSIFIED = "misclassified"
+    UNKNOWN = "unknown"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One image's result."""
+
+    index: int
+    label: int
+    status: Status
+    margin: float
+    seconds: float
+    decided_by: str | None = None
+    reason: str | None = None
+    counterexample: Tensor | None = None
+    failures: dict[str, int] = field(default_factory=dict)
+
+    def record(self) -> dict[str, Any]:
+        names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")
+        return {name: getattr(self, name) for name in names} | {"status": self.status.value}

@@ -1,0 +1,133 @@
+"""Certify a model on a set of images."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._certification.certify import certify
+from .._certification.data import Data
+from .._formats import datasets
+from .._formats.models import read_model
+from .._methods import METHODS
+from .._module import wrap
+from . import values
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, number = parser.add_argument, values.number
+    add("model", help="an ONNX file, a torch.export file (.pt2), or module:factory")
+    add("--weights", help="a state_dict or safetensors file for the model")
+    add("--allow-pickle", action="store_true", help="load files that can run code as they load")
+    add("--data", required=True, help="a data set's name, an image folder, an .npz or a CSV file")
+    add("--data-folder", help="where a named data set is kept (default: ~/.cache/krelu)")
+    add(
+        "--images",
+        type=values.rows,
+        default=slice(0, None),
+        metavar="[START:]STOP",
+        help="which images",
+    )
+    add("--shape", type=int, nargs="+", help="the shape of one input, if it cannot be found out")
+    add("--channels-first", action="store_true", help="flat rows hold one colour after another")
+    add("--pixel-scale", type=number, help="divide pixels by this (default: 255 if they are bytes)")
+    add("--eps", type=number, required=True, help="the radius, in scaled pixels: 0.1 or 2/255")
+    add("--norm", default="inf", help="inf (the default), or any p >= 1")
+    add("--domain", type=number, nargs=2, metavar=("LOW", "HIGH"), help="valid pixels, as in 0 1")
+    add("--mean", type=number, nargs="+", help="subtracted before the model, for each channel")
+    add("--std", type=number, nargs="+", help="divided by before the model, for each channel")
+    add("--method", choices=list(METHODS), default="auto", metavar="M", help=", ".join(METHODS))
+    add("--timeout", type=number, default=10.0, help="seconds for one image (default: 10)")
+    add("--no-attack", action="store_true", help="do not look for counterexamples first")
+    add("--device", type=values.device, default="cpu")
+    add("--workers", type=int, help="processes (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers do the work")
+    add("--out", help="a JSON Lines file for the results; the same command resumes from it")
+
+
+def run(options: argparse.Namespace) -> None:
+    model = read_model(options.model, options.weights, allow_pickle=options.allow_pickle)
+    pixels, labels = datasets.read_images(options.data, options.data_folder, rows=options.images)
+    if not len(pixels):
+        raise ValueError(f"{options.data} has no images in that range; check --images")
+    if options.pixel_scale is not None and not options.pixel_scale > 0:
+        raise ValueError("--pixel-scale must be positive")
+    pixels = datasets.scaled(
+        pixels, options.data, options.pixel_scale, options.domain and options.domain[1]
+    )
+    dtype = next((p.dtype for p in model.parameters()), torch.float32)
+    shape = (
+        options.shape
+        or getattr(model, "input_shape", None)
+        or _accepted_shape(model, pixels.shape[1:], dtype)
+    )
+    pixels = datasets.shaped(pixels, shape, options.data, channels_first=options.channels_first)
+    images = torch.from_numpy(pixels).to(torch.promote_types(dtype, torch.float32)).contiguous()
+    if options.mean or options.std:
+        model = nn.Sequential(
+            _Normalise(options.mean or [0.0], options.std or [1.0], shape).to(dtype), model
+        )
+    net = wrap(model, images[:1], domain=options.domain).to(options.device)
+    with _client(options.scheduler) as client:
+        report = certify(
+            net,
+            Data(images, labels, options.eps, options.images.start),
+            eps=options.eps,
+            norm=options.norm,
+            method=options.method,
+            timeout=options.timeout,
+            attack=not options.no_attack,
+            workers=options.workers,
+            out=options.out,
+            client=client,
+        )
+    print(report)
+
+
+@torch.no_grad()
+def _accepted_shape(model: nn.Module, own: tuple[int, ...], dtype: torch.dtype) -> tuple[int, ...]:
+    shapes = datasets.likely_shapes(own)
+    for shape in shapes:
+        with contextlib.suppress(RuntimeError, ValueError, IndexError, AssertionError):
+            outputs = model(torch.zeros(2, *shape, dtype=dtype))
+            if not isinstance(outputs, Tensor) or (outputs.dim() <= 2 and len(outputs) == 2):
+                return shape
+    raise ValueError(
+        f"the model classifies no input of the shapes {shapes}; state one with --shape"
+    )
+
+
+class _Normalise(nn.Module):
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, mean: list[float], std: list[float], shape: tuple[int, ...]) -> None:
+        super().__init__()
+        if not min(std) > 0:
+            raise ValueError("--std must be positive")
+        for name, numbers in (("mean", mean), ("std", std)):
+            if len(numbers) not in (1, shape[0], shape[-1]):
+                raise ValueError(
+                    f"--{name} has {len(numbers)} values; give one, or one for each channel of {list(shape)}"
+                )
+            behind = len(shape) - 1 if len(numbers) == shape[0] else 0
+            self.register_buffer(name, torch.tensor(numbers).reshape(-1, *[1] * behind))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.mean) / self.std
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ValueError(
+            '--scheduler needs Dask: install krelu-torch with its extra "dask"'
+        ) from error
+    return Client(address, timeout=10)

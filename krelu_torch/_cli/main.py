@@ -1,0 +1,36 @@
+"""Parses the command line, and turns bad input into one line and exit status 2."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from . import certify, verify
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="krelu", description="Certified robustness of neural networks."
+    )
+    parser.add_argument("--version", action="version", version=f"krelu-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command in (("certify", certify), ("verify", verify)):
+        own = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(own)
+        own.set_defaults(run=command.run)
+    options = parser.parse_args(arguments)
+    try:
+        options.run(options)
+    except (ValueError, TypeError, OSError) as error:
+        print("krelu:", " ".join(str(error).split()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        resumable = options.command == "certify" and options.out
+        print(
+            "krelu: interrupted" + "; the same command goes on from here" * bool(resumable),
+            file=sys.stderr,
+        )
+        return 130
+    return 0

@@ -1,0 +1,58 @@
+"""Reading a file, however it was compressed or encoded."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import os
+import zlib
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+_LARGEST_UNPACKED = 1 << 31
+
+
+class FormatError(ValueError):
+    """A file that cannot be read. The message is one line, with the place and the cause."""
+
+    def __init__(self, path: PathLike, cause: str, line: int | None = None) -> None:
+        self._parts = (path, cause, line)
+        super().__init__(f"{path}{'' if line is None else f':{line}'}: {' '.join(cause.split())}")
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), self._parts
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    try:
+        with Path(path).open("rb") as file:
+            packed = file.peek(2)[:2] == b"\x1f\x8b"
+            content = gzip.GzipFile(fileobj=file).read(_LARGEST_UNPACKED) if packed else file.read()
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise FormatError(
+            path, f"truncated or damaged gzip data ({error}); fetch it again"
+        ) from error
+    except OSError as error:
+        raise FormatError(path, f"{error.strerror}; check the path") from error
+    if packed and len(content) == _LARGEST_UNPACKED:
+        raise FormatError(path, "it unpacks to 2 GiB or more; unpack it first")
+    if not content:
+        raise FormatError(path, "the file is empty")
+    return content
+
+
+def read_text(path: PathLike) -> str:
+    """The file's text, with plain newlines. What is read from it is ASCII, so no code page matters."""
+    content = read_bytes(path)
+    head = content[:256]
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    text = content.decode(encoding, errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\x00")

@@ -1,0 +1,151 @@
+"""A model from ONNX, from ``torch.export``, or from a factory and a file of weights."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import pickle
+import runpy
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .files import FormatError
+from .onnx.loading import load_onnx
+
+_PICKLE_ADVICE = "loading it would unpickle arbitrary objects. If you trust it, add --allow-pickle"
+
+
+def read_model(source: str, weights: str | None = None, *, allow_pickle: bool = False) -> nn.Module:
+    """The model, in eval mode. It has an ``input_shape`` if its file states one."""
+    name = source.lower().removesuffix(".gz")
+    if name.endswith(".onnx"):
+        model = load_onnx(source)
+    elif name.endswith(".pt2"):
+        model = _exported(source, allow_pickle)
+    elif ":" in source and not Path(source).exists():
+        model = _from_factory(source)
+    else:
+        model = _torch_file(source, allow_pickle)
+    if not isinstance(model, nn.Module):
+        cause = f"it gives a {type(model).__name__}, not a model. Weights go after module:factory"
+        raise FormatError(source, cause + " with --weights")
+    if weights is not None:
+        _load_weights(model, weights, allow_pickle)
+    for module in model.modules():
+        module.training = False
+    return model
+
+
+def _from_factory(source: str) -> Any:
+    where, _, name = source.rpartition(":")
+    sys.path.insert(0, str(Path(where).resolve().parent) if where.endswith(".py") else os.getcwd())
+    try:
+        names = (
+            runpy.run_path(where) if where.endswith(".py") else vars(importlib.import_module(where))
+        )
+        if name not in names:
+            raise ImportError(f"{where} has no {name}")
+        return names[name] if isinstance(names[name], nn.Module) else names[name]()
+    except Exception as error:
+        cause = f"cannot build the model ({type(error).__name__}: {error})"
+        raise FormatError(source, cause + "; name a function that needs no arguments") from error
+
+
+def _torch_file(path: str, allow_pickle: bool) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if path.endswith(".safetensors"):
+                from safetensors.torch import load_file
+
+                return load_file(path)
+            return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
+    except pickle.UnpicklingError as error:
+        raise FormatError(path, f"it is damaged, or {_PICKLE_ADVICE}") from error
+    except Exception as error:
+        raise FormatError(path, f"not a readable torch file ({error})") from error
+
+
+def _load_weights(model: nn.Module, path: str, allow_pickle: bool) -> None:
+    state = _torch_file(path, allow_pickle)
+    state = state.state_dict() if isinstance(state, nn.Module) else state
+    for key in ("state_dict", "model_state_dict", "model"):
+        if isinstance(state, dict) and isinstance(state.get(key), dict):
+            state = state[key]
+    try:
+        if not set(state) & set(model.state_dict()):
+            state = {key.removeprefix("module."): value for key, value in state.items()}
+        model.load_state_dict(state)
+    except (RuntimeError, TypeError, AttributeError) as error:
+        raise FormatError(path, f"the weights do not fit the model ({error})") from error
+
+
+class _Exported(nn.Module):
+    """An exported program for any batch size. One with a fixed size gets copies of each input."""
+
+    def __init__(self, program: Any) -> None:
+        super().__init__()
+        (name,) = program.graph_signature.user_inputs
+        batch, *shape = next(n for n in program.graph.nodes if n.name == name).meta["val"].shape
+        self.input_shape = tuple(map(int, shape))
+        self._copies = batch if isinstance(batch, int) else None
+        self.program = program.module(check_guards=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self._copies is None:
+            return self.program(x)
+        batches = (
+            x[i : i + 1].repeat(self._copies, *[1] * len(self.input_shape)) for i in range(len(x))
+        )
+        return torch.cat([self.program(batch)[:1] for batch in batches])
+
+
+def _exported(path: str, allow_pickle: bool) -> nn.Module:
+    if not Path(path).is_file():
+        raise FormatError(path, "no such file; check the path")
+    refused: list[str] = []
+    try:
+        with _watching_pickles(None if allow_pickle else refused):
+            return _Exported(torch.export.load(path))
+    except Exception as error:
+        if refused:
+            raise FormatError(path, f"it names {refused[0]}, so {_PICKLE_ADVICE}") from error
+        raise FormatError(
+            path, f"not a torch.export file with one input, or a truncated one ({error})"
+        ) from error
+
+
+@cache
+def _pickle_watchers() -> list[list[str]]:
+    """While this list has an entry, unpickling any class is refused and noted there."""
+    watchers: list[list[str]] = []
+
+    def audit(event: str, arguments: tuple[Any, ...]) -> None:
+        if watchers and event == "pickle.find_class":
+            watchers[-1].append(".".join(arguments))
+            raise pickle.UnpicklingError("refused")
+
+    sys.addaudithook(audit)
+    return watchers
+
+
+@contextmanager
+def _watching_pickles(refused: list[str] | None) -> Iterator[None]:
+    """``torch.export.load`` falls back on plain pickle without asking, and logs at length."""
+    watchers = [] if refused is None else _pickle_watchers()
+    watchers.append([] if refused is None else refused)
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+        watchers.pop()

@@ -1,0 +1,1 @@
+"""Measuring certified accuracy during training, and training for it."""

@@ -1,0 +1,1 @@
+"""General linear properties of a network, as VNN-COMP poses them."""

@@ -1,0 +1,119 @@
+"""Certified training: a step's speed, real digits in two minutes, and three ways to train."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import tempfile
+import warnings
+
+import torch
+import torch.nn.functional as F
+import train
+from cases import Case, best_seconds, for_peer, header, margin_rows, peer, row
+from demo import digits
+from torch import Tensor, nn
+
+import krelu_torch as kr
+
+
+def speed() -> None:
+    warnings.simplefilter("ignore")
+    case, lirpa = Case.load("cifar_cnn_a_mix", 128), peer()
+    x, y, eps = case.images, case.labels, case.eps
+    theirs = lirpa and for_peer(case)
+
+    def peer_loss(method: str) -> Tensor:
+        ball = lirpa.PerturbationLpNorm(
+            norm=math.inf, x_L=(x - eps).clamp(0, 1), x_U=(x + eps).clamp(0, 1)
+        )
+        lower = theirs.compute_bounds(
+            x=(lirpa.BoundedTensor(x, ball),),
+            C=margin_rows(y, 10),
+            method=method,
+            bound_upper=False,
+        )[0]
+        return F.pad(-lower, (1, 0)).logsumexp(1).mean()
+
+    def milliseconds(net: nn.Module, loss: object) -> float:
+        optimiser = torch.optim.SGD(net.parameters(), 1e-6)
+
+        def steps() -> None:
+            for _ in range(5):
+                optimiser.zero_grad()
+                loss().backward()
+                optimiser.step()
+
+        return 200 * best_seconds(steps, 5)
+
+    header("method", "ms a step", "auto_LiRPA", "ratio")
+    for method in ("ibp", "crown-ibp"):
+        ours = milliseconds(
+            case.net, lambda m=method: kr.certified_loss(case.net, x, y, eps=eps, method=m)
+        )
+        other = milliseconds(theirs, lambda m=method: peer_loss(m.upper())) if lirpa else math.nan
+        row(method, ours, other, other / ours)
+
+
+def two_minutes() -> None:
+    images, labels = digits()
+    with tempfile.TemporaryDirectory() as folder:
+        options = train.parser().parse_args(
+            ["mnist", "--epochs", "50", "--batch", "64", "--out", folder]
+        )
+        train.fit(options, (images[:4000], labels[:4000]), (images[4000:], labels[4000:]))
+
+
+def three_ways(eps: float = 0.05, epochs: int = 15) -> None:
+    images, labels = digits()
+    schedule = kr.EpsSchedule(eps, warmup=60, ramp=400)
+
+    def attacked(net: nn.Module, x: Tensor, y: Tensor, radius: float) -> Tensor:
+        point = x + radius * (2 * torch.rand_like(x) - 1)
+        for _ in range(7):
+            point = point.detach().clamp(x - radius, x + radius).clamp(0, 1).requires_grad_()
+            point = (
+                point
+                + radius / 3 * torch.autograd.grad(F.cross_entropy(net(point), y), point)[0].sign()
+            )
+        return point.detach().clamp(x - radius, x + radius).clamp(0, 1)
+
+    losses = {
+        "plainly": lambda net, x, y, radius: F.cross_entropy(net(x), y),
+        "adversarially": lambda net, x, y, radius: F.cross_entropy(
+            net(attacked(net, x, y, radius)), y
+        ),
+        "for certification": lambda net, x, y, radius: kr.certified_loss(
+            net, x, y, eps=radius, ibp_weight=radius / eps
+        ),
+    }
+    header("trained", "clean", "IBP", "CROWN", "k-ReLU", "attacked")
+    for name, loss in losses.items():
+        torch.manual_seed(0)
+        hidden = [layer for size in (784, 100, 100) for layer in (nn.Linear(size, 100), nn.ReLU())]
+        net = kr.wrap(
+            nn.Sequential(nn.Flatten(), *hidden, nn.Linear(100, 10)), images[:1], domain=(0, 1)
+        )
+        optimiser = torch.optim.Adam(net.parameters(), 2e-3)
+        batches = (batch for _ in range(epochs) for batch in torch.randperm(4000).split(64))
+        for step, batch in enumerate(batches):
+            optimiser.zero_grad()
+            loss(net, images[batch], labels[batch], schedule(step)).backward()
+            optimiser.step()
+        test = images[4000:4200], labels[4000:4200]
+        reports = [
+            kr.certify(net, *test, eps=eps, method=m) for m in ("ibp", "crown", "krelu-dual")
+        ]
+        shares = [
+            reports[0].clean_accuracy,
+            *(r.certified_accuracy for r in reports),
+            min(r.attacked_accuracy for r in reports),
+        ]
+        row(name, *(f"{share:.1%}" for share in shares))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, two_minutes, three_ways)}
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("part", choices=parts)
+    parts[arguments.parse_args().part]()

@@ -1,0 +1,100 @@
+"""VNN-COMP 2021's instances: verdicts against the agreed ones, with every witness replayed."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import sys
+import time
+from collections import Counter, defaultdict
+
+import torch
+from cases import SHARED, header, row
+from loky import get_reusable_executor
+
+import krelu_torch as kr
+from krelu_torch._formats.onnx.loading import read_onnx
+from krelu_torch._formats.vnnlib import read_vnnlib
+
+FOLDER = SHARED / "data" / "vnncomp2021"
+COLUMNS = (
+    "instances",
+    "solved",
+    "unsat",
+    "sat",
+    "timeout",
+    "unknown",
+    "wrong",
+    "bad witness",
+    "alpha-beta-CROWN",
+)
+
+
+def replays(instance: dict[str, str], result: kr.Verification) -> bool:
+    x = result.inputs
+    values = {"X": x, "Y": read_onnx(FOLDER / instance["onnx"])[1](x)}
+    return any(
+        (case.lower - 1e-7 <= x).all()
+        and (x <= case.upper + 1e-7).all()
+        and all(
+            sum(c * float(values[letter][i]) for (letter, i), c in terms) <= limit
+            for terms, limit in rows
+        )
+        for case in read_vnnlib(FOLDER / instance["vnnlib"]).cases
+        for rows in case.alternatives
+    )
+
+
+def attempt(instance: dict[str, str], timeout: float, threads: int) -> Counter[str]:
+    torch.set_num_threads(threads)
+    began = time.perf_counter()
+    result = kr.verify(FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], timeout=timeout)
+    seconds, solved = time.perf_counter() - began, result.verdict in ("sat", "unsat")
+    print(
+        instance["onnx"],
+        instance["vnnlib"],
+        instance["verdict"],
+        result.verdict,
+        f"{seconds:.1f}",
+        result.reason or "",
+        file=sys.stderr,
+    )
+    return Counter(
+        {
+            "instances": 1,
+            "solved": solved,
+            result.verdict: 1,
+            "wrong": solved and instance["verdict"] not in ("open", result.verdict),
+            "bad witness": result.verdict == "sat" and not replays(instance, result),
+            "alpha-beta-CROWN": bool(instance["alpha_beta_crown_s"]),
+        }
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("matching", nargs="*", default=[""], help="parts of the files' names")
+    parser.add_argument("--timeout", type=float, default=30.0)
+    parser.add_argument("--jobs", type=int, default=1, help="instances at once, sharing the cores")
+    options = parser.parse_args()
+    with (FOLDER / "instances.csv").open() as file:
+        instances = [
+            i
+            for i in csv.DictReader(file)
+            if any(part in f"{i['onnx']} {i['vnnlib']}" for part in options.matching)
+        ]
+    pool, threads = (
+        get_reusable_executor(options.jobs),
+        max(1, torch.get_num_threads() // options.jobs),
+    )
+    futures = [pool.submit(attempt, instance, options.timeout, threads) for instance in instances]
+    totals: dict[str, Counter[str]] = defaultdict(Counter)
+    for instance, future in zip(instances, futures, strict=True):
+        totals[instance["onnx"].partition("/")[0]] += future.result()
+    header("benchmark", *COLUMNS)
+    for name, counts in [*totals.items(), ("all", sum(totals.values(), Counter()))]:
+        row(name, *(counts[column] for column in COLUMNS))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# VNN-COMP: prepare_instance.sh v1 CATEGORY NETWORK PROPERTY
+# Nothing is computed ahead of time. An instance whose files are missing is skipped.
+set -euo pipefail
+[ "${1:-}" = v1 ] && [ $# -eq 4 ] || { echo "usage: prepare_instance.sh v1 CATEGORY NETWORK PROPERTY" >&2; exit 1; }
+[ -r "$3" ] && [ -r "$4" ]

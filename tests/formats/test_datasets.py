@@ -1,0 +1,79 @@
+import gzip
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from krelu_torch._formats import datasets
+
+CLEAN = "7,0,128,255,3\n2,9,0,0,64\n"
+FORMS = {
+    "header": ("label,a,b,c,d\n" + CLEAN).encode(),
+    "numbered header": ("0,1,2,3,4\n" + CLEAN).encode(),
+    "title and empty rows": ("Test digits, 2024\n\n" + CLEAN.replace("\n", "\n,,,,\n")).encode(),
+    "semicolons and decimal commas": b"sep=;\n7;0;128,0;255;3;\r\n2;9;0;0;64,0;\r\n",
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "quoted": b'"7","0","128","255","3"\r"2", "9","0","0","64"',
+    "pandas": b",a,b,c,d,label\n0,0,128,255,3,7\n1,9,0,0,64,2\n",
+    "gzipped": gzip.compress(CLEAN.encode()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_csv_as_people_save_it(form, tmp_path):
+    (tmp_path / "d.csv").write_bytes(FORMS[form])
+    pixels, labels = datasets.read_images(str(tmp_path / "d.csv"))
+    assert pixels.tolist() == [[0, 128, 255, 3], [9, 0, 0, 64]] and labels.tolist() == [7, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CLEAN + "1,2,3", "csv:3: this row has 3"),
+        ("7,0,x,255,3\n" + CLEAN, "csv:1: column 3"),
+        ("a,b\n", "no row"),
+        ("0.5,1,0\n", "labels"),
+    ],
+)
+def test_a_bad_csv_names_the_place(text, cause, tmp_path):
+    (tmp_path / "d.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        datasets.read_images(str(tmp_path / "d.csv"))
+
+
+def test_pixels_are_scaled_or_the_doubt_is_named():
+    def top(values, scale=None, domain=None):
+        return datasets.scaled(np.array([values]), "d", scale, domain).max()
+
+    assert top([0.0, 255.0]) == top([0.0, 1.0]) == top([0.5, 2.0], 2) == 1
+    assert top([0.0, 255.0], domain=255) == 255 and top([-0.4, 2.8]) == 2.8
+    with pytest.raises(ValueError, match="--pixel-scale"):
+        top([0.5, 200.5])
+
+
+def test_colour_comes_last_in_a_flat_row():
+    rows = np.arange(12)[None]
+    assert datasets.shaped(rows, (3, 2, 2), "d")[0, 0].tolist() == [[0, 3], [6, 9]]
+    assert datasets.shaped(rows, (3, 2, 2), "d", channels_first=True)[0, 0].tolist() == [
+        [0, 1],
+        [2, 3],
+    ]
+    with pytest.raises(ValueError, match="model takes"):
+        datasets.shaped(rows, (1, 4, 4), "d")
+
+
+def test_image_folders_and_arrays(tmp_path):
+    grey = np.arange(4, dtype=np.uint8).reshape(2, 2)
+    for name in ("10", "2"):
+        (tmp_path / name).mkdir()
+        Image.fromarray(grey).save(tmp_path / name / "a.png")
+    (tmp_path / "2" / "._a.png").write_bytes(b"left by macOS")
+    pixels, labels = datasets.read_images(str(tmp_path))
+    assert labels.tolist() == [10, 2] and (datasets.shaped(pixels, (1, 2, 2), "d") == grey).all()
+    np.savez(tmp_path / "d.npz", x_test=pixels, y_test=labels)
+    assert datasets.read_images(str(tmp_path / "d.npz"), rows=slice(1, 2)).labels.tolist() == [2]
+    np.savez(tmp_path / "d.npz", images=np.array([{}]), labels=[0])
+    with pytest.raises(ValueError, match="plain arrays"):
+        datasets.read_images(str(tmp_path / "d.npz"))

@@ -1,0 +1,52 @@
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch import plots
+from krelu_torch.plots._polygons import pair_polygons
+from tests.support import box_points, dense, outputs_at
+
+matplotlib.use("Agg")
+
+
+def holds(polygon, points):
+    """Whether a convex polygon, anticlockwise, contains the points."""
+    edges, offsets = np.roll(polygon, -1, 0) - polygon, points[:, None] - polygon
+    return (edges[:, 0] * offsets[..., 1] - edges[:, 1] * offsets[..., 0] >= -1e-5).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("layer", ["1", "3"])
+def test_each_polygon_contains_the_next(seed, layer):
+    model, x = dense(3, 6, 6, 2, seed=seed), torch.rand(1, 3)
+    _, neurons, sets = pair_polygons(kr.wrap(model, x), kr.Ball(x, 0.7), layer, None)
+    truth = outputs_at(model[: int(layer)], box_points(x - 0.7, x + 0.7))[:, 0, neurons].numpy()
+    assert holds(sets["before"], truth) and holds(sets["hull"], truth.clip(min=0))
+    assert holds(sets["hull"], sets["image"])
+    assert holds(sets["triangles"], sets["hull"])
+    assert holds(sets["equal slopes"], sets["triangles"])
+    assert not holds(sets["triangles"], sets["equal slopes"])
+
+
+def test_every_picture_draws_on_the_axes_it_is_given():
+    model, x = nn.Sequential(nn.Flatten(), dense(16, 8, 8, 3)), torch.rand(6, 1, 4, 4)
+    net, ball = kr.wrap(model, x), kr.Ball(x, 0.3)
+    report = kr.certify(net, x, eps=2, method="crown")
+    for draw in (
+        lambda ax: plots.neuron_pair(net, ball, ax=ax),
+        lambda ax: plots.neuron_pair(net, kr.Ball(x, 0), "1.3", (0, 1), ax=ax),
+        lambda ax: plots.activation(nn.GELU(), ax=ax),
+        lambda ax: plots.accuracy_against_eps(net, x, eps=[0, 0.1], ax=ax),
+        lambda ax: plots.decided_over_time({"crown": report}, ax=ax),
+        lambda ax: plots.bound_widths(net, ball, ax=ax),
+        lambda ax: plots.counterexamples(report, x, ax=ax),
+    ):
+        ax = Figure().subplots()
+        assert draw(ax) is ax and ax.has_data()
+    assert plots.activation(nn.ReLU()).has_data()
+    with pytest.raises(ValueError, match=r"1\.1, 1\.3"):
+        plots.neuron_pair(net, ball, "nowhere")

@@ -1,0 +1,118 @@
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import krelu_torch as kr
+from krelu_torch._cli.main import main
+from tests.support import by_hand, export_onnx, zoo
+
+HEAD = "".join(f"(declare-const {name} Real)\n" for name in ("X_0", "X_1", "Y_0", "Y_1"))
+BOX = "(assert (<= -1 X_0 1))(assert (<= -1 X_1 1))"
+
+
+@pytest.fixture
+def files(tmp_path):
+    """The outputs are relu(x + y) and relu(x - y)."""
+    model = by_hand(([[1, 1], [1, -1]], [0, 0]), ([[1, 0], [0, 1]], [0, 0]))
+    network = export_onnx(model, torch.zeros(1, 2), tmp_path / "net.onnx")
+
+    def with_property(text):
+        (tmp_path / "p.vnnlib").write_text(HEAD + text)
+        return str(network), str(tmp_path / "p.vnnlib")
+
+    return with_property
+
+
+@pytest.mark.parametrize(
+    ("text", "verdict"),
+    [
+        (BOX + "(assert (>= Y_0 2.01))", "unsat"),
+        (BOX + "(assert (>= Y_0 1.99))", "sat"),
+        (BOX + "(assert (>= Y_0 2))", "sat"),
+        (BOX + "(assert (>= Y_0 1.01))(assert (>= Y_1 1.01))", "unsat"),
+        (BOX + "(assert (>= Y_0 0.99))(assert (>= Y_1 0.99))", "sat"),
+        (BOX + "(assert (or (>= Y_0 3) (and (>= Y_1 1.5) (<= Y_0 0))))", "sat"),
+        (BOX + "(assert (>= (- Y_0 X_0) 1.01))", "unsat"),
+        (BOX + "(assert (<= (+ X_0 X_1) 0.5))(assert (>= Y_0 0.6))", "unsat"),
+        (BOX + "(assert (or (and (<= X_0 0) (>= Y_0 1.1)) (and (>= X_0 0.9) (<= Y_0 0))))", "sat"),
+        (
+            BOX + "(assert (or (and (<= X_0 0) (>= Y_0 1.1)) (and (>= X_1 0.9) (>= Y_1 0.2))))",
+            "unsat",
+        ),
+        (BOX, "sat"),
+        (BOX + "(assert (>= X_0 2))", "unsat"),
+    ],
+    ids=range(12),
+)
+def test_verdicts_worked_by_hand(files, text, verdict):
+    result = kr.verify(*files(text))
+    assert (result.verdict, result.reason) == (verdict, None)
+    if verdict == "sat":
+        x, y = result.inputs
+        assert np.allclose(result.outputs, np.maximum([x + y, x - y], 0))
+
+
+def test_a_witness_is_rounded_into_the_box(files):
+    result = kr.verify(
+        *files("(assert (<= 0 X_0 0.1))(assert (<= 0 X_1 0.1))(assert (>= Y_0 0.19999))")
+    )
+    assert (
+        result.verdict == "sat"
+        and result.inputs.dtype == np.float32
+        and float(result.inputs.max()) <= 0.1
+    )
+
+
+def test_the_command(files, tmp_path, capsys):
+    assert main(["verify", *files(BOX + "(assert (>= Y_0 2))"), "--out", str(tmp_path / "r")]) == 0
+    assert (
+        capsys.readouterr().out
+        == (tmp_path / "r").read_text()
+        == "sat\n((X_0 1.0)\n (X_1 1.0)\n (Y_0 2.0)\n (Y_1 0.0))\n"
+    )
+    assert main(["verify", *files(BOX + "(assert (>= Y_0 3))"), "--timeout", "1e-9"]) == 0
+    assert capsys.readouterr().out == "timeout\n"
+    assert main(["verify", *files(BOX + "(assert (>= Y_0")]) == 2
+    output = capsys.readouterr()
+    assert not output.out and output.err.count("\n") == 1 and "p.vnnlib:5" in output.err
+
+
+def test_the_competitions_scripts_and_a_light_start(files, tmp_path):
+    scripts, instance = (
+        Path(__file__).parents[2] / "scripts" / "vnncomp",
+        ["v1", "test", *files(BOX + "(assert (>= Y_0 3))")],
+    )
+    subprocess.run([scripts / "prepare_instance.sh", *instance], check=True)
+    environment = {**os.environ, "PYTHON": sys.executable, "PYTHONPROFILEIMPORTTIME": "1"}
+    run = subprocess.run(
+        [scripts / "run_instance.sh", *instance, tmp_path / "r", "30"],
+        check=True,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert (tmp_path / "r").read_text() == "unsat\n"
+    imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    assert "onnx" in imported and not imported & {
+        "cvxpy",
+        "dask",
+        "distributed",
+        "matplotlib",
+        "torchvision",
+    }
+
+
+def test_one_easy_instance_of_each_public_network_and_verdict():
+    folder = zoo().DATA / "vnncomp2021"
+    with (folder / "instances.csv").open() as file:
+        solved = [row for row in csv.DictReader(file) if row["alpha_beta_crown_s"]]
+    solved.sort(key=lambda row: -float(row["alpha_beta_crown_s"]))
+    for row in {(row["onnx"].partition("/")[0], row["verdict"]): row for row in solved}.values():
+        result = kr.verify(folder / row["onnx"], folder / row["vnnlib"], timeout=3)
+        assert result.verdict in (row["verdict"], "timeout"), (row, result.reason)
