@@ -29,7 +29,8 @@ class LinearBounds(NamedTuple):
 
 
 def middle_and_radius(bounds: Bounds) -> tuple[Tensor, Tensor]:
-    return (bounds.lower + bounds.upper) / 2, (bounds.upper - bounds.lower) / 2
+    radius = (bounds.upper - bounds.lower).mul_(0.5)
+    return bounds.lower + radius, radius
 
 
 def finite_or_vacuous(lower: Tensor) -> Tensor:

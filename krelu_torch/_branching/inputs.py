@@ -38,11 +38,12 @@ class InputSearch:
         )
         tables = [lower, upper, (upper - lower).argmax(1)]
         self.frontier = Frontier(query.lower[0, self._rows], tables, query.budget.memory // 4)
-        self._at_once = 8
+        self._at_once, self._generator = 16, torch.Generator().manual_seed(0)
 
     def run(self, seconds: float) -> None:
         query, frontier, budget = self._query, self.frontier, self._query.budget.within(seconds)
-        most = query.budget.fit(4 * query.graph.total, query.lower)
+        most = query.budget.fit(query.graph.total, query.lower)
+        self._sample(seconds / 10)
         while True:
             query.prove(self._rows[None], frontier.lower()[None])
             known = torch.maximum(frontier.bound, query.lower[0, self._rows][frontier.root])
@@ -55,10 +56,20 @@ class InputSearch:
             for parents in runs(nodes, self._at_once):
                 began = time.monotonic()
                 self._split(parents)
-                if time.monotonic() - began < 0.05:
+                if time.monotonic() - began < 0.2:
                     self._at_once = min(most, 2 * self._at_once)
                 if budget.seconds <= 0 or query.settled:
                     break
+
+    def _sample(self, seconds: float) -> None:
+        """With so few inputs, random points find narrow dips that gradients do not lead to."""
+        query, budget = self._query, self._query.budget.within(seconds)
+        center, radius = (t.flatten(1)[:, None] for t in (query.region.center, query.region.radius))
+        shape = (1, query.budget.fit(query.graph.total, center), center.shape[2])
+        while budget.seconds > 0.01 and query.goal is not None and not query.settled:
+            # The box is overshot, so that many points land on its faces.
+            noise = 2.6 * torch.rand(shape, generator=self._generator, device="cpu") - 1.3
+            query.offer(center + radius * noise.to(center.device))
 
     def _split(self, parents: Tensor) -> None:
         query, frontier = self._query, self.frontier

@@ -17,7 +17,7 @@ from .rounds import search_round, unfinished_rows
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
 _ATTACK_SHARE = 0.04
-# The share of a round for whichever of splitting inputs and splitting neurons is behind.
+# Where the inputs are few, splitting neurons gets this share of a round until it gets ahead.
 _TRAILING_SHARE = 0.1
 
 
@@ -27,7 +27,7 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
     piecewise_linear = all(isinstance(a, BoundedHinge) for a in query.graph.activations.values())
-    seeds, input_share = itertools.count(1), 0.5
+    seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE
     overrun = 0.0
     for number in itertools.count():
         if over():

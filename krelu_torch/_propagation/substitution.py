@@ -106,19 +106,25 @@ class Linearisation:
     def relax(self, index: int, lower: Line, upper: Line) -> None:
         x = self.anchor(self.graph.source(index))
         below, above = lower.at(x), upper.at(x)
-        self.anchors[index] = (below + above) / 2
-        self.bands[index] = Band(
-            (lower.slope + upper.slope) / 2, (upper.slope - lower.slope) / 2, (above - below) / 2
-        )
+        self.anchors[index] = middle = below.lerp(above, 0.5)
+        slope = lower.slope.lerp(upper.slope, 0.5)
+        self.bands[index] = Band(slope, upper.slope - slope, above - middle)
 
     @cached_property
-    def _radius(self) -> Tensor:
-        return self.region.radius[:, None]
+    def _radii(self) -> list[Tensor]:
+        """Those of the input box, and of the boxes that the first layers only scale it to."""
+        radii, nodes = [self.region.radius[:, None]], self.graph.nodes
+        for index, node in enumerate(nodes[1:], 1):
+            alone = all(min(later.inputs) >= index for later in nodes[index + 1 :])
+            if not (isinstance(node.layer, AffineLayer) and node.layer.entrywise and alone):
+                break
+            radii.append(node.layer.magnitude(radii[-1]))
+        return radii
 
     def substitute(
-        self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None
+        self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None, stop: int = 0
     ) -> tuple[Rows, Tensor | float]:
-        """Rows on the input, and how much the activations' gaps take off: ``[tiles, rows]``."""
+        """Rows on the node ``stop``, and how much the activations' gaps take off: ``[tiles, rows]``."""
         loss: Tensor | float = 0.0
 
         def through(index: int, rows: Rows) -> Rows:
@@ -128,7 +134,7 @@ class Linearisation:
             values = rows.values * rows.align(band.slope)
             return rows.holding(values.addcmul_(size, rows.align(band.spread), value=-1))
 
-        rows = pull_back(self.graph, pending, through, visit=visit)
+        rows = pull_back(self.graph, pending, through, stop, visit)
         assert rows is not None
         return rows, loss
 
@@ -136,12 +142,13 @@ class Linearisation:
         self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None
     ) -> Tensor:
         """How far the rows can fall below their value at the anchor: ``[tiles, rows]``."""
-        rows, loss = self.substitute(pending, visit)
-        if visit is not None:
-            visit(0, rows)
         region = self.region
+        stop = min(len(self._radii) - 1, *pending) if region.is_box else 0
+        rows, loss = self.substitute(pending, visit, stop)
+        if visit is not None:
+            visit(stop, rows)
         if region.is_box:
-            return rows.holding(rows.values.abs()).dot(self._radius) + loss
+            return rows.holding(rows.values.abs()).dot(self._radii[stop]) + loss
         room = None
         if region.cut:
             sides = (region.center - region.lower, region.upper - region.center)
