@@ -37,12 +37,12 @@ def volume(steps: int) -> None:
 
 
 def strategies(steps: int) -> None:
-    """The mean gain on CROWN's smallest margin over six open images, and the time it takes."""
-    choices = [{"groups": name} for name in ("area", "random", "correlation", "margin", "auto")]
+    """The mean gain on CROWN's smallest margin over four open images, and the time it takes."""
+    choices = [{"groups": name} for name in ("area", "random", "correlation", "margin")]
     header("case", "strategy", "steps", "gain", "s an image")
     for name in ("mnist_6x100", "mnist_convsmall"):
         case = Case.load(name)
-        images = case.open[:6]
+        images = case.open[:4]
         ball, labels = kr.Ball(case.images[images], case.eps), case.labels[images]
         crown = case.net.margins(ball, labels).amin(1)
         for options in [*choices, {"directions": "pairs"}]:

@@ -6,6 +6,8 @@ import argparse
 import math
 import tempfile
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -23,6 +25,9 @@ def speed() -> None:
     x, y, eps = case.images, case.labels, case.eps
     theirs = lirpa and for_peer(case)
 
+    def own_loss(method: str) -> Tensor:
+        return kr.certified_loss(case.net, x, y, eps=eps, method=method)
+
     def peer_loss(method: str) -> Tensor:
         ball = lirpa.PerturbationLpNorm(
             norm=math.inf, x_L=(x - eps).clamp(0, 1), x_U=(x + eps).clamp(0, 1)
@@ -35,7 +40,7 @@ def speed() -> None:
         )[0]
         return F.pad(-lower, (1, 0)).logsumexp(1).mean()
 
-    def milliseconds(net: nn.Module, loss: object) -> float:
+    def milliseconds(net: nn.Module, loss: Callable[[], Tensor]) -> float:
         optimiser = torch.optim.SGD(net.parameters(), 1e-6)
 
         def steps() -> None:
@@ -44,14 +49,19 @@ def speed() -> None:
                 loss().backward()
                 optimiser.step()
 
-        return 200 * best_seconds(steps, 5)
+        return 200 * best_seconds(steps, 1)
 
     header("method", "ms a step", "auto_LiRPA", "ratio")
     for method in ("ibp", "crown-ibp"):
-        ours = milliseconds(
-            case.net, lambda m=method: kr.certified_loss(case.net, x, y, eps=eps, method=m)
-        )
-        other = milliseconds(theirs, lambda m=method: peer_loss(m.upper())) if lirpa else math.nan
+        # The two take turns, so that both see the same machine, and each keeps its best.
+        ours = other = math.inf
+        for _ in range(8):
+            ours = min(ours, milliseconds(case.net, partial(own_loss, method)))
+            other = (
+                min(other, milliseconds(theirs, partial(peer_loss, method.upper())))
+                if lirpa
+                else math.nan
+            )
         row(method, ours, other, other / ours)
 
 

@@ -51,6 +51,12 @@ class BoundedScale(AffineLayer):
         x = x if self.scale is None else x * self.scale
         return x if self.shift is None else x + self.shift
 
+    def interval(self, *inputs: Bounds) -> Bounds:
+        one, other = map(self.forward, inputs[0])
+        if self.scale is None:
+            return Bounds(one, other)
+        return Bounds(torch.minimum(one, other), torch.maximum(one, other))
+
     def magnitude(self, *radii: Tensor) -> Tensor:
         return radii[0] if self.scale is None else radii[0] * self.scale.abs()
 

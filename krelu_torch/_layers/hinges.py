@@ -75,8 +75,8 @@ def relu_chord(bounds: Bounds) -> Line:
     below, above = (-bounds.lower).relu(), bounds.upper.relu()
     width = below + above
     slope = above / (width + (1 - width.detach().sign()))
-    # Above both ends whatever became of the slope, and NaN if a bound is.
-    return Line(slope, torch.maximum(slope * below, above - slope * above))
+    # The last term is zero, or NaN if the width overflowed and the slope means nothing.
+    return Line(slope, torch.addcmul(width.detach() * 0, slope, below))
 
 
 def relu_lines(bounds: Bounds, parallel: bool) -> tuple[Line, Line]:

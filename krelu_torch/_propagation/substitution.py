@@ -122,7 +122,10 @@ class Linearisation:
         return radii
 
     def substitute(
-        self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None, stop: int = 0
+        self,
+        pending: dict[int, Rows],
+        visit: Callable[[int, Rows], None] | None = None,
+        stop: int = 0,
     ) -> tuple[Rows, Tensor | float]:
         """Rows on the node ``stop``, and how much the activations' gaps take off: ``[tiles, rows]``."""
         loss: Tensor | float = 0.0

@@ -18,7 +18,7 @@ from .._certification.verdicts import Status
 from .._methods import Method
 from .._module import BoundedModule
 from .._regions import Region
-from ._axes import given_or_new
+from ._axes import given_or_new, plain_log_ticks
 
 
 def accuracy_against_eps(
@@ -68,6 +68,7 @@ def decided_over_time(reports: Report | Mapping[str, Report], *, ax: Axes | None
         )
     ax.axhline(max(map(len, named.values())), color="0.5", linestyle=":", label="all images")
     ax.set(xlabel="seconds for one image", ylabel="images decided", xscale="log", ylim=(0, None))
+    plain_log_ticks(ax.xaxis)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(loc="lower right")
     return ax
@@ -88,6 +89,7 @@ def bound_widths(
         widths = [float((upper - lower).mean()) for lower, upper in layers.values()]
         ax.plot(list(layers), widths, ".-", label=str(method))
     ax.set(xlabel="layer", ylabel="mean width of the bounds", yscale="log")
+    plain_log_ticks(ax.yaxis)
     if max(len(label.get_text()) for label in ax.get_xticklabels()) > 6:
         ax.tick_params("x", rotation=90)
     ax.legend()

@@ -103,6 +103,6 @@ def test_a_faulty_solver_costs_tightness_only(monkeypatch, fault):
     solve = solvers._Compiled.solve
     monkeypatch.setattr(solvers._Compiled, "solve", faulty)
     model = by_hand(([[1, 1], [1, -1]], [0, 0]), ([[-1, -1], [0, 0]], [1.9, 0]))
-    report = kr.certify(model, torch.zeros(1, 2), eps=1, method="krelu", attack=False)
+    report = kr.certify(model, torch.zeros(1, 2), eps=1, method="lp-all", attack=False)
     assert report.status == ["unknown"] and report.margin <= -0.1 + 1e-5
     assert bool(report.failures) == (fault != "lies")
