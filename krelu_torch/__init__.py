@@ -8,9 +8,8 @@ from ._certification.certify import certify
 from ._certification.radius import certified_radius
 from ._certification.report import Report
 from ._certification.verdicts import Status
-from ._formats.onnx.loading import load_onnx
-from ._verification.verify import Verification, verify
 from ._errors import UnsupportedModelError
+from ._formats.onnx.loading import load_onnx
 from ._graph.registry import register
 from ._layers.affine import BoundedLinear
 from ._layers.base import AffineLayer
@@ -35,6 +34,7 @@ from ._regions import Ball, Box
 from ._training.loss import certified_loss
 from ._training.metric import CertifiedAccuracy
 from ._training.warmup import EpsSchedule, ibp_init
+from ._verification.verify import Verification, verify
 
 __version__ = "0.1.0"
 
@@ -51,8 +51,10 @@ __all__ = [
     "Bounds",
     "Box",
     "Branch",
+    "CertifiedAccuracy",
     "Crown",
     "CrownIBP",
+    "EpsSchedule",
     "FastLin",
     "KReLU",
     "KReLUDual",
@@ -63,15 +65,13 @@ __all__ = [
     "Status",
     "TriangleLP",
     "UnsupportedModelError",
-    "certified_radius",
-    "certify",
-    "load_onnx",
-    "verify",
     "Verification",
     "certified_loss",
-    "CertifiedAccuracy",
-    "EpsSchedule",
+    "certified_radius",
+    "certify",
     "ibp_init",
+    "load_onnx",
     "register",
+    "verify",
     "wrap",
 ]

@@ -346,6 +346,9 @@ class Branch(_Searching):
     def _search(self, image: Query) -> None:
         if not image.objective.rows:
             return AlphaCrown()._refine(image)
+        if not image.graph.piecewise_linear:
+            # Splits do nothing for a curve's lines, so those get a full ascent first.
+            AlphaCrown()._refine(image)
         if image.goal is None:
             # The least values seen are what the search has to reach.
             attack(image, rows=32, starts=2, steps=20)

@@ -9,10 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from ._errors import OutOfTimeError
 
@@ -68,6 +70,13 @@ class Budget:
                     raise
                 size = (stop - start) // 2
         return results
+
+
+def recomputing(work: Callable[..., T], kept: float, memory: float) -> Callable[..., T]:
+    """``work``, made to run again for its gradient if autograd would keep more than ``memory``."""
+    if not torch.is_grad_enabled() or kept <= memory:
+        return work
+    return partial(checkpoint, work, use_reentrant=False, preserve_rng_state=False)
 
 
 def _out_of_memory(error: Exception) -> bool:

@@ -13,19 +13,13 @@ import krelu_torch as kr
 
 def peer_milliseconds(case: Case) -> tuple[float, int]:
     """Its time for an image at its best batch size, and that size."""
-    lirpa, times = peer(), {}
-    net = for_peer(case)
+    (net, box), times = for_peer(case), {}
     for size in (1, 2, 4, 8, 16, 32, 100, 1000):
         images, labels = case.images[:size], case.labels[:size]
 
         def bound(images: torch.Tensor = images, labels: torch.Tensor = labels) -> None:
-            lower, upper = (images - case.eps).clamp(0, 1), (images + case.eps).clamp(0, 1)
-            box = lirpa.BoundedTensor(
-                images, lirpa.PerturbationLpNorm(norm=math.inf, x_L=lower, x_U=upper)
-            )
-            net.compute_bounds(
-                x=(box,), C=margin_rows(labels, 10), method="CROWN", bound_upper=False
-            )
+            rows = margin_rows(labels, 10)
+            net.compute_bounds(x=(box(images),), C=rows, method="CROWN", bound_upper=False)
 
         seconds = best_seconds(bound)
         times[len(images)] = 1000 * seconds / len(images)

@@ -23,21 +23,14 @@ def speed() -> None:
     warnings.simplefilter("ignore")
     case, lirpa = Case.load("cifar_cnn_a_mix", 128), peer()
     x, y, eps = case.images, case.labels, case.eps
-    theirs = lirpa and for_peer(case)
+    theirs, box = for_peer(case) if lirpa else (None, None)
 
     def own_loss(method: str) -> Tensor:
         return kr.certified_loss(case.net, x, y, eps=eps, method=method)
 
     def peer_loss(method: str) -> Tensor:
-        ball = lirpa.PerturbationLpNorm(
-            norm=math.inf, x_L=(x - eps).clamp(0, 1), x_U=(x + eps).clamp(0, 1)
-        )
-        lower = theirs.compute_bounds(
-            x=(lirpa.BoundedTensor(x, ball),),
-            C=margin_rows(y, 10),
-            method=method,
-            bound_upper=False,
-        )[0]
+        rows = margin_rows(y, 10)
+        lower = theirs.compute_bounds(x=(box(x),), C=rows, method=method, bound_upper=False)[0]
         return F.pad(-lower, (1, 0)).logsumexp(1).mean()
 
     def milliseconds(net: nn.Module, loss: Callable[[], Tensor]) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import copy
 import importlib
+import math
 import os
 import sys
 import time
@@ -88,12 +89,20 @@ def peer() -> Any:
         return None
 
 
-def for_peer(case: Case) -> Any:
-    """The model in auto_LiRPA, which wants normalising constants to have four dimensions."""
-    model = copy.deepcopy(case.model)
-    for buffer in model.buffers():
-        buffer.data = buffer.data[None]
-    return peer().BoundedModule(model, case.images[:1])
+def for_peer(case: Case) -> tuple[Any, Callable[[Tensor], Any]]:
+    """The model in auto_LiRPA, and a function from images to its input.
+
+    Its fast path fails on a normalising layer, so it is given the box already normalised.
+    """
+    lirpa, model = peer(), copy.deepcopy(case.model)
+    normalise, model = (model[0], model[1:]) if list(model[0].buffers()) else (nn.Identity(), model)
+
+    def box(images: Tensor) -> Any:
+        lower, upper = (normalise((images + step).clamp(0, 1)) for step in (-case.eps, case.eps))
+        ball = lirpa.PerturbationLpNorm(norm=math.inf, x_L=lower, x_U=upper)
+        return lirpa.BoundedTensor(normalise(images), ball)
+
+    return lirpa.BoundedModule(model, case.images[:1]), box
 
 
 def margin_rows(labels: Tensor, classes: int) -> Tensor:

@@ -95,12 +95,14 @@ def fit(
         state = {"version": CHECKPOINT_VERSION, "settings": settings, "history": history}
         save(path, {**state, "model": net.state_dict(), "optimiser": optimiser.state_dict()})
         print(
-            f"epoch {epoch + 1}: clean {report.clean_accuracy:.1%}, certified {report.certified_accuracy:.1%}",
+            f"epoch {epoch + 1}: clean {report.clean_accuracy:.1%}, "
+            f"certified {report.certified_accuracy:.1%}",
             flush=True,
         )
     draw(history, options.eps, options.out / "accuracy.png")
     print(
-        f"trained in {sum(entry['seconds'] for entry in history):.0f} s; the checkpoint and the curve are in {options.out}"
+        f"trained in {sum(entry['seconds'] for entry in history):.0f} s; "
+        f"the checkpoint and the curve are in {options.out}"
     )
     return net
 

@@ -10,7 +10,6 @@ import itertools
 
 from .._attacks import attack
 from .._krelu.octahedra import HullRecipe
-from .._layers.hinges import BoundedHinge
 from .._query import Query
 from .inputs import InputSearch, has_few_inputs
 from .rounds import search_round, unfinished_rows
@@ -26,7 +25,6 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
         return query.settled or not len(unfinished_rows(query)) or query.budget.seconds < 0.01
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
-    piecewise_linear = all(isinstance(a, BoundedHinge) for a in query.graph.activations.values())
     seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE
     overrun = 0.0
     for number in itertools.count():
@@ -45,7 +43,7 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
         if over():
             return
         exhausted = search_round(query, round_ends.seconds, hulls)
-        if exhausted and (inputs is None or piecewise_linear):
+        if exhausted and (inputs is None or query.graph.piecewise_linear):
             return
         overrun = -round_ends.seconds
         input_share = 0.5 if float(query.lower.min()) > by_inputs else 1 - _TRAILING_SHARE

@@ -14,16 +14,16 @@ import torch
 from torch import nn
 
 from .._arguments import as_norm, check_count, check_positive
+from .._formats.files import PathLike
 from .._methods import Method, as_method
 from .._module import BoundedModule, without_runners, wrap
 from .._resources import cores, exact_arithmetic
 from .certifier import Certifier
-from .data import Batch, Data
 from .cluster import verdicts_on_cluster
+from .data import Batch, Data
 from .report import Report
 from .results import ResultsFile, describe_run
 from .verdicts import Verdict
-from .._formats.files import PathLike
 
 
 def certify(

@@ -41,7 +41,7 @@ class Batch:
 
 
 class Data:
-    """The images to certify. ``count`` is their number, if known; ``first`` is the first's index."""
+    """The images to certify. ``count`` is their number, if known. Indices start at ``first``."""
 
     def __init__(self, images: Any, labels: Any, eps: Any, first: int = 0) -> None:
         self._first = first

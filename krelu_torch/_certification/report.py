@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import enum
 import html
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-
 
 from .._formats.files import FormatError, PathLike
 from .results import read_results

@@ -112,7 +112,7 @@ class _Normalise(nn.Module):
         for name, numbers in (("mean", mean), ("std", std)):
             if len(numbers) not in (1, shape[0], shape[-1]):
                 raise ValueError(
-                    f"--{name} has {len(numbers)} values; give one, or one for each channel of {list(shape)}"
+                    f"--{name} has {len(numbers)} values, but an input's shape is {list(shape)}"
                 )
             behind = len(shape) - 1 if len(numbers) == shape[0] else 0
             self.register_buffer(name, torch.tensor(numbers).reshape(-1, *[1] * behind))

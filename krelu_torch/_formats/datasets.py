@@ -116,7 +116,7 @@ def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _image_folder(path: Path, rows: slice) -> Images:
-    """A folder for each class. Their names are the labels if they are numbers, else their order is."""
+    """A folder for each class. The labels are their names if numeric, else their order."""
     from PIL import Image
     from torchvision.datasets.folder import IMG_EXTENSIONS
 
@@ -150,7 +150,7 @@ def _image_folder(path: Path, rows: slice) -> Images:
 
 
 def scaled(pixels: np.ndarray, source: str, scale: float | None, top: float | None) -> np.ndarray:
-    """Pixels divided by ``scale``, or by what they plainly need. ``top`` is the domain's upper end."""
+    """Pixels divided by ``scale``, or as they plainly need. ``top`` is the domain's upper end."""
     if pixels.dtype.kind not in "buif" or pixels.ndim < 2:
         raise FormatError(source, "expected numbers, with one image in each row")
     if scale is None:
@@ -167,7 +167,7 @@ def scaled(pixels: np.ndarray, source: str, scale: float | None, top: float | No
         else:
             raise FormatError(
                 source,
-                f"the pixels go from {least:g} to {most:g}, which is neither 0..1 nor whole numbers in "
+                f"the pixels go from {least:g} to {most:g}, which is neither 0..1 nor bytes in "
                 "0..255. Say what to divide them by: --pixel-scale 255, or 1 to leave them",
             )
     return pixels.astype(np.float64 if pixels.dtype == np.float64 else np.float32) / np.float32(
@@ -178,7 +178,7 @@ def scaled(pixels: np.ndarray, source: str, scale: float | None, top: float | No
 def shaped(
     pixels: np.ndarray, shape: Sequence[int], source: str, *, channels_first: bool = False
 ) -> np.ndarray:
-    """``[images, *shape]``. Colour comes last in a flat row, as in ERAN, unless ``channels_first``."""
+    """``[images, *shape]``. By default colour comes last in a flat row, as in ERAN."""
     shape, size = tuple(shape), math.prod(shape)
     is_colour = pixels.ndim == 4 and pixels.shape[3] == 3
     if is_colour and math.prod(pixels.shape[1:3]) == size and (pixels == pixels[..., :1]).all():

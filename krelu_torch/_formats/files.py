@@ -43,7 +43,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """The file's text, with plain newlines. What is read from it is ASCII, so no code page matters."""
+    """The file's text, with plain newlines. Only ASCII is read, so no code page matters."""
     content = read_bytes(path)
     head = content[:256]
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

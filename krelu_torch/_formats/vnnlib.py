@@ -1,4 +1,4 @@
-"""VNN-LIB 1.0: a property file describes the *unsafe* set, as linear constraints with and and or."""
+"""VNN-LIB 1.0: a property file describes the *unsafe* set, by a formula of linear constraints."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Case:
-    """A box of inputs. A point of it is unsafe if it meets all rows of one of the ``alternatives``."""
+    """A box of inputs. A point of it is unsafe if it meets all rows of any one alternative."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -92,7 +92,7 @@ class _Reader:
             elif head not in _IGNORED:
                 raise self._error(
                     last,
-                    f"expected VNN-LIB 1.0's declare-const, or assert with one formula: {head[:40]}",
+                    f"expected VNN-LIB 1.0's declare-const, or assert of one formula: {head[:40]}",
                 )
         inputs, outputs = (self._count(kind) for kind in "XY")
         return Property(inputs, outputs, self._cases(self._all_of(formulas, last), inputs))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._layers.arrangement import BoundedReshape
 from .._layers.base import Activation, BoundedLayer
+from .._layers.hinges import BoundedHinge
 from .._layers.rows import Shape
 
 
@@ -44,6 +45,10 @@ class Graph:
     def activations(self) -> dict[int, Activation]:
         layers = enumerate(node.layer for node in self.nodes)
         return {index: layer for index, layer in layers if isinstance(layer, Activation)}
+
+    @cached_property
+    def piecewise_linear(self) -> bool:
+        return all(isinstance(layer, BoundedHinge) for layer in self.activations.values())
 
     @cached_property
     def widest(self) -> int:

@@ -37,6 +37,8 @@ def operation_name(function: Any) -> tuple[str, bool]:
     name: str = getattr(function, "__name__", repr(function))
     if name == "__get__":
         return function.__self__.__name__, False
+    if name == "__set__":
+        return f"set_{function.__self__.__name__}", False
     name = name.partition(".")[0]
     if name in _IN_PLACE_OPERATORS:
         return name[3:-2], True

@@ -31,7 +31,8 @@ from .statistics import BatchStatistics
 _LAYOUT = frozenset(
     "shape size sym_size dim ndim ndimension numel nelement len dtype device layout stride "
     "storage_offset element_size get_device grad_fn version hash repr names register_hook "
-    "retain_grad zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty "
+    "set_requires_grad retain_grad "
+    "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty "
     "new_tensor assert_tensor_metadata".split()
 )
 _READS_VALUES = frozenset("bool item int tolist numpy array equal allclose is_nonzero".split())
@@ -144,7 +145,9 @@ class _Tracer(TorchFunctionMode):
             for part, value in zip(result, parts, strict=True):
                 self._record(name, part, value, sources)
         elif not isinstance(result, Tensor):
-            if not (name in ("type", "requires_grad") or result is None):
+            if result is None and isinstance(traced, _Unsupported):
+                self.problems.append(traced.problem)
+            elif result is not None and name not in ("type", "requires_grad"):
                 self.problems.append(
                     f"{self._place()}: {name} reads the data into Python, so the control flow may "
                     "depend on it. Use tensor operations such as clamp or maximum instead"

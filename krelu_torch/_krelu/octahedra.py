@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._bounds import Bounds
@@ -81,6 +82,7 @@ def _checked(members: Tensor, like: Tensor) -> Tensor:
 def _directions(relaxation: Relaxation, k: int) -> Tensor:
     """``[batch, inputs, neurons]``: each neuron's gradient, with chords for the ReLUs before it."""
     block, affine = relaxation.blocks[k], relaxation.map
+    room = max(64, relaxation.budget.fit(block.lower.numel(), block.lower, cached=False))
 
     def along_chords(j: int, weight: Tensor) -> Tensor:
         earlier = relaxation.blocks[j]
@@ -90,7 +92,15 @@ def _directions(relaxation: Relaxation, k: int) -> Tensor:
 
     def work(rows: slice) -> Tensor:
         units = columns(neurons.map(lambda t: t[:, rows]), block.size)
-        return affine.on_input(affine.backward(k, units, along_chords))
+        gradients = affine.on_input(affine.backward(k, units, along_chords))
+        if room >= gradients.shape[1]:
+            return gradients
+        # Sums of inputs with random signs keep the cosines, roughly, in less memory.
+        signs = torch.randn(
+            gradients.shape[1], 1, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        padded = F.pad(gradients * signs.sign().to(units.device), (0, 0, 0, -len(signs) % room))
+        return padded.unflatten(1, (-1, room)).sum(1)
 
     neurons = Objective.entries(len(block.index), block.size, block.lower)
     return torch.cat(relaxation.budget.pieces(block.size, rows_at_once(relaxation, k), work), 2)

@@ -41,8 +41,11 @@ class Candidates:
     @cached_property
     def correlation(self) -> Tensor:
         """``[batch, neurons, neurons]``: cosines between the neurons as functions of the input."""
-        unit = torch.nn.functional.normalize(self._directions(), dim=1, eps=1e-30)
-        return unit.mT @ unit
+        return self._units.mT @ self._units
+
+    @cached_property
+    def _units(self) -> Tensor:
+        return torch.nn.functional.normalize(self._directions(), dim=1, eps=1e-30)
 
     @cached_property
     def weight(self) -> Tensor:
@@ -67,7 +70,8 @@ def _overlapping(candidates: Candidates, importance: Tensor, k: int) -> Tensor:
     """Each important neuron with the k - 1 that are most like it and matter most."""
     count = importance.shape[1]
     leaders = importance.topk(min(count, MOST_GROUPS), 1).indices
-    likeness = candidates.correlation.abs().gather(1, leaders[..., None].expand(-1, -1, count))
+    units = candidates._units
+    likeness = (units.gather(2, leaders[:, None].expand(-1, units.shape[1], -1)).mT @ units).abs()
     score = (likeness + 1e-3) * importance[:, None].sqrt()
     partners = score.scatter(2, leaders[..., None], -1.0).topk(k - 1, 2).indices
     return torch.cat([leaders[..., None], partners], 2)

@@ -30,7 +30,15 @@ class BoundedLinear(AffineLayer):
         return F.linear(radii[0], self.weight.abs())
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
-        return [Rows(rows.dense().values @ self.weight, rows.owner)]
+        values, weight = rows.dense().values, self.weight
+        wide = weight.shape[1] >= max(256, 2 * len(weight)) and values.numel() >= 64 * len(weight)
+        if wide and values.device.type == "cpu" and not values.requires_grad:
+            # A neuron that is dead for all these rows needs no part in the costliest product.
+            live = values.flatten(0, -2).abs().sum(0).nonzero()[:, 0]
+            if len(live) < 0.85 * len(weight):
+                values = values.gather(-1, live.expand(*values.shape[:-1], -1))
+                weight = weight.index_select(0, live)
+        return [Rows(values @ weight, rows.owner)]
 
     def pull_units(self, index: Tensor, shape: Shape) -> Tensor | None:
         if any(size != 1 for size in shape[:-1]):

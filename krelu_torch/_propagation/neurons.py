@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._layers.rows import Rows, Window
+from .._resources import recomputing
 from .._tensors import slices
 from .objectives import Objective
 from .substitution import Linearisation, seed
@@ -53,7 +54,9 @@ def neuron_falls(linear: Linearisation, node: int, wanted: Tensor) -> Tensor:
     else:
         work(slice(1))
     size = linear.budget.fit(width * member.shape[1], like)
-    found = torch.cat(linear.budget.pieces(len(group), size, work))
+    kept = member.numel() * width * node * like.element_size()
+    each = recomputing(work, kept, linear.budget.memory / len(graph.activations))
+    found = torch.cat(linear.budget.pieces(len(group), size, each))
     index = (owner[:, None] * 2 * planes + member) * area + place[:, None]
     falls = falls.scatter(
         0, index.flatten().index_select(0, used), found.flatten().index_select(0, used)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ from .._graph.graph import Graph
 from .._layers.base import AffineLayer, Line
 from .._layers.rows import Rows
 from .._regions import InputSet, steepest_descent
-from .._resources import Budget
+from .._resources import Budget, recomputing
 from .._tensors import slices
 from .objectives import Objective
 
@@ -93,6 +92,9 @@ class Linearisation:
     anchors: dict[int, Tensor] = field(default_factory=dict)
     bands: dict[int, Band] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._radii = self._box_radii()
+
     def anchor(self, index: int) -> Tensor:
         """A node's value at the anchor. The activations before it must have their bands."""
         if not self.anchors:
@@ -110,8 +112,7 @@ class Linearisation:
         slope = lower.slope.lerp(upper.slope, 0.5)
         self.bands[index] = Band(slope, upper.slope - slope, above - middle)
 
-    @cached_property
-    def _radii(self) -> list[Tensor]:
+    def _box_radii(self) -> list[Tensor]:
         """Those of the input box, and of the boxes that the first layers only scale it to."""
         radii, nodes = [self.region.radius[:, None]], self.graph.nodes
         for index, node in enumerate(nodes[1:], 1):
@@ -127,7 +128,7 @@ class Linearisation:
         visit: Callable[[int, Rows], None] | None = None,
         stop: int = 0,
     ) -> tuple[Rows, Tensor | float]:
-        """Rows on the node ``stop``, and how much the activations' gaps take off: ``[tiles, rows]``."""
+        """Rows on the node ``stop``, and what the activations' gaps take off: ``[tiles, rows]``."""
         loss: Tensor | float = 0.0
 
         def through(index: int, rows: Rows) -> Rows:
@@ -165,7 +166,11 @@ class Linearisation:
         def fall(part: Objective, images: slice) -> Tensor:
             return self.fall(seed(self.graph, node, part, images))
 
-        falls = in_pieces(objective, self.graph.widest, self.budget, fall)
+        kept = (
+            objective.weight.shape[:2].numel() * self.graph.total * objective.weight.element_size()
+        )
+        work = recomputing(fall, kept, self.budget.memory / 2)
+        falls = in_pieces(objective, self.graph.widest, self.budget, work)
         return objective.at(self.anchor(node)) - falls
 
 

@@ -16,7 +16,7 @@ _CURVED = 0.25
 
 @dataclass(frozen=True)
 class EpsSchedule:
-    """``schedule(step)``: 0 for ``warmup`` steps, then smoothly up to ``eps`` over ``ramp`` steps."""
+    """``schedule(step)``: 0 for ``warmup`` steps, then smoothly to ``eps`` in ``ramp`` steps."""
 
     eps: float
     warmup: int

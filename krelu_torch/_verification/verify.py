@@ -36,7 +36,7 @@ _ALTERNATIVES_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Verification:
-    """``"unsat"``: the property holds. ``"sat"``: it fails at the flat ``inputs``, with ``outputs``.
+    """``"unsat"``: the property holds. ``"sat"``: it fails at ``inputs``, with ``outputs``.
 
     ``str()`` gives the result as VNN-COMP has it.
     """
@@ -78,7 +78,8 @@ def verify(
     if unsafe.inputs != sizes[0] or unsafe.outputs > sizes[1]:
         raise FormatError(
             property,
-            f"it has {unsafe.inputs} inputs and {unsafe.outputs} outputs, but {network} has {sizes[0]} and {sizes[1]}",
+            f"it has {unsafe.inputs} inputs and {unsafe.outputs} outputs, but {network} has "
+            f"{sizes[0]} and {sizes[1]}",
         )
     cases = [
         Case(case.lower, case.upper, case.alternatives[start : start + _ALTERNATIVES_AT_ONCE])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-
 import numpy as np
 import torch
 from scipy.spatial import ConvexHull
@@ -23,7 +22,7 @@ from .._regions import Region
 def pair_polygons(
     net: BoundedModule, region: Region, layer: str | None, neurons: tuple[int, int] | None
 ) -> tuple[str, tuple[int, int], dict[str, np.ndarray]]:
-    """The layer, the neurons, and each set's outline ``[corners, 2]``, for the region's first image."""
+    """The layer, the neurons, and each set's outline ``[corners, 2]``, for the first image."""
     with net._working(region) as (graph, inputs):
         relus = {
             graph.nodes[i].name: i

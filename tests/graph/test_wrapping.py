@@ -106,6 +106,7 @@ def test_every_problem_is_listed_with_its_place():
         (lambda x: x.max(1)[1].float(), "whole numbers"),
         (lambda x: x.half().float(), "lower precision"),
         (lambda x: (x, x), "tuple"),
+        (lambda x: setattr(x, "data", x.clamp(max=1e9)) or x, "set_data"),
         (lambda x: x.view(1, 3), "batch size"),
         (
             lambda x: F.batch_norm(x[..., None].repeat(1, 1, 2), None, None, training=True),

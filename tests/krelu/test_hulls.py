@@ -103,6 +103,14 @@ def test_groups_on_a_residual_network_never_pass_the_milp():
     assert (alpha <= dual + 1e-4).all() and (dual <= exact + 1e-5).all()
 
 
+def test_grouping_by_correlation_under_a_small_memory_budget():
+    model, x = dense(200, 20, 2), torch.rand(1, 200)
+    net, ball = kr.wrap(model, x, memory_budget=50_000), kr.Ball(x, 0.2)
+    bounds = net.bounds(ball, kr.KReLUDual(k=2, groups="correlation"))
+    assert_contains(bounds, outputs_at(model, box_points(x - 0.2, x + 0.2)))
+    assert (bounds.lower > net.bounds(ball, "alpha-crown").lower).all()
+
+
 def test_a_whole_layer_in_one_group():
     model, x = dense(6, 4, 2).double(), torch.zeros(1, 6).double()
     net, ball = kr.wrap(model, x), kr.Ball(x, 1)

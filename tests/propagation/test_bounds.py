@@ -131,6 +131,16 @@ def test_gradients(method, kind):
     assert torch.autograd.gradcheck(bounds, list(model.parameters()), fast_mode=True)
 
 
+def test_leaving_out_dead_neurons_changes_nothing():
+    """With gradients, no neuron is left out."""
+    model, x = dense(300, 20, 60, 60, 3), torch.rand(2, 300)
+    model[0].bias.data[:10] = -50
+    net, ball = kr.wrap(model, x), kr.Ball(x, 0.05)
+    expected = net.bounds(ball)
+    with torch.no_grad():
+        torch.testing.assert_close(net.bounds(ball), expected, atol=1e-4, rtol=1e-4)
+
+
 def test_overflow_gives_no_bound_and_no_nan():
     model, x = dense(3, 8, 8, 8, 2, gain=1e12), torch.rand(2, 3)
     for method in [*PROPAGATION, "alpha-crown", "krelu-dual"]:
@@ -156,6 +166,22 @@ def test_the_memory_budget_changes_nothing(method):
         atol=1e-3,
         rtol=0,
     )
+
+
+def test_gradients_are_the_same_when_pieces_are_recomputed_to_save_memory():
+    model, x = residual().double(), torch.rand(2, 2, 6, 6).double()
+
+    def gradients(memory):
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: kept.append(t.numel()) or t, lambda t: t
+        ):
+            lower = kr.wrap(model, x, memory_budget=memory).bounds(kr.Ball(x, 0.1)).lower
+        return torch.autograd.grad(lower.sum(), list(model.parameters())), sum(kept)
+
+    (small, kept_small), (large, kept_large) = gradients(300_000), gradients(1 << 30)
+    torch.testing.assert_close(small, large)
+    assert kept_small < kept_large / 2
 
 
 def test_out_of_memory_is_retried_in_smaller_pieces(monkeypatch):

@@ -230,5 +230,5 @@ def _compare(path: PathLike, module: OnnxModule, runtime: Runtime) -> None:
         if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= tolerance).all():
             raise FormatError(
                 path,
-                "its outputs differ from onnxruntime's, or are not finite, so it is not safe to verify",
+                "its outputs differ from onnxruntime's, or are not finite; it cannot be trusted",
             )
