@@ -67,7 +67,8 @@ def verdicts_on_cluster(
     shares = (
         batch[start : start + size] for batch in batches for start in range(0, len(batch), size)
     )
-    running, finished = {}, as_completed(loop=client.loop)
+    running: dict[Any, Batch] = {}
+    finished = as_completed(loop=client.loop)
     try:
         while True:
             wanted = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))

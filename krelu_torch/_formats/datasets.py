@@ -170,9 +170,7 @@ def scaled(pixels: np.ndarray, source: str, scale: float | None, top: float | No
                 f"the pixels go from {least:g} to {most:g}, which is neither 0..1 nor bytes in "
                 "0..255. Say what to divide them by: --pixel-scale 255, or 1 to leave them",
             )
-    return pixels.astype(np.float64 if pixels.dtype == np.float64 else np.float32) / np.float32(
-        scale
-    )
+    return np.divide(pixels, scale, dtype=np.float64 if pixels.dtype == np.float64 else np.float32)
 
 
 def shaped(

@@ -24,9 +24,11 @@ def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
-        if not cells or cells[0].startswith("#") or (rows and cells == names):
+        if not cells or (rows and cells == names):
             continue
         values = [_number(cell, separator) for cell in cells]
+        if rows and line.startswith("#") and _is_heading(values):
+            continue
         if not rows and _is_heading(values):
             names = cells
             continue
@@ -46,7 +48,7 @@ def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
             path, "no row of numbers was found; each needs a label, and then the pixels"
         )
     table = np.array(rows)
-    names = [name.lower() for name in names] if len(names) == table.shape[1] else []
+    names = [name.lower().lstrip("# ") for name in names] if len(names) == table.shape[1] else []
     label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), None)
     # pandas and R write the row numbers first, under no name.
     skipped = int(bool(names) and names[0] in ("", "id", "index", "unnamed: 0"))

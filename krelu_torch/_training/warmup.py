@@ -50,7 +50,7 @@ def ibp_init(model: nn.Module) -> nn.Module:
     for layer in layers[:-1]:
         weight = torch.randn_like(layer.weight) * math.sqrt(2 * math.pi) / layer.weight[0].numel()
         if nn.utils.parametrize.is_parametrized(layer, "weight"):
-            layer.weight = weight  # type: ignore[assignment]
+            layer.weight = weight
         else:
             layer.weight.copy_(weight)
     return model

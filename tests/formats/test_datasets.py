@@ -17,6 +17,7 @@ FORMS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "quoted": b'"7","0","128","255","3"\r"2", "9","0","0","64"',
     "pandas": b",a,b,c,d,label\n0,0,128,255,3,7\n1,9,0,0,64,2\n",
+    "comments": ("# label,a,b,c,d\n" + CLEAN + "# the end\n").encode(),
     "gzipped": gzip.compress(CLEAN.encode()),
 }
 
@@ -34,6 +35,7 @@ def test_a_csv_as_people_save_it(form, tmp_path):
         (CLEAN + "1,2,3", "csv:3: this row has 3"),
         ("7,0,x,255,3\n" + CLEAN, "csv:1: column 3"),
         ("a,b\n", "no row"),
+        (CLEAN + "#DIV/0!,1,2,3,4\n", "csv:3: column 1"),
         ("0.5,1,0\n", "labels"),
     ],
 )

@@ -176,7 +176,7 @@ def _steps(graph: Any, opset: int, constants: dict[str, Tensor]) -> list[_Step]:
             "value_float",
             "value_floats",
         }:
-            constants[node.output[0]] = torch.as_tensor(*attributes.values(), device="cpu")
+            constants[node.output[0]] = torch.as_tensor(attributes.popitem()[1], device="cpu")
         elif node.op_type not in OPERATORS or node.domain not in ("", "ai.onnx"):
             problems.append(
                 f"{place}: this ONNX operator is not supported; replace it before exporting"
