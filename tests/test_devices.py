@@ -19,7 +19,9 @@ METHODS = [
     "lp-last",
     "lp-all",
     kr.KReLU(k=2, steps=2),
-    kr.KReLUDual(steps=2, groups="margin"),
+    kr.KReLUDual(steps=2),
+    # Overlapping groups take no steps here: where two coincide, rounding decides the direction.
+    kr.KReLUDual(steps=0, groups="margin"),
 ]
 
 

@@ -27,7 +27,7 @@ def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         if not cells or (rows and cells == names):
             continue
         values = [_number(cell, separator) for cell in cells]
-        if rows and line.startswith("#") and _is_heading(values):
+        if rows and line.startswith("# "):
             continue
         if not rows and _is_heading(values):
             names = cells

@@ -84,7 +84,6 @@ def neighbours(candidates, k):
         {"directions": "pairs"},
         {"k": 2, "directions": lambda k: [[1, 1], [-1, -1], [2, -1], [-0.5, 1]]},
     ],
-    ids=str,
 )
 def test_strategies_are_sound_and_pass_the_slopes(options):
     model, x = dense(10, 9, 9, 3), torch.rand(3, 10)
