@@ -62,7 +62,7 @@ def two_minutes() -> None:
     images, labels = digits()
     with tempfile.TemporaryDirectory() as folder:
         options = train.parser().parse_args(
-            ["mnist", "--epochs", "50", "--batch", "64", "--out", folder]
+            ["mnist", "--epochs", "40", "--batch", "64", "--out", folder]
         )
         train.fit(options, (images[:4000], labels[:4000]), (images[4000:], labels[4000:]))
 

@@ -35,7 +35,7 @@ class BoundedLinear(AffineLayer):
         if wide and values.device.type == "cpu" and not values.requires_grad:
             # A neuron that is dead for all these rows needs no part in the costliest product.
             live = values.flatten(0, -2).abs().sum(0).nonzero()[:, 0]
-            if len(live) < 0.85 * len(weight):
+            if len(live) < 0.75 * len(weight):
                 values = values.gather(-1, live.expand(*values.shape[:-1], -1))
                 weight = weight.index_select(0, live)
         return [Rows(values @ weight, rows.owner)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -27,6 +27,7 @@ class Window:
     size: Pair = (1, 1)
     stride: Pair = (1, 1)
     offset: Pair = (0, 0)
+    _entries: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def cells(self) -> tuple[Tensor, Tensor]:
@@ -40,6 +41,14 @@ class Window:
         index = near_y[:, :, None] * self.image[1] + near_x[:, None, :]
         inside = (y == near_y)[:, :, None] & (x == near_x)[:, None, :]
         return index.flatten(1), inside.flatten(1)
+
+    def entries(self, owner: Tensor, planes: int) -> Tensor:
+        """The flat indices of all patches' entries in a batch of images with so many planes."""
+        if planes not in self._entries:
+            area = math.prod(self.image)
+            starts = (owner[:, None] * planes + torch.arange(planes, device=owner.device)) * area
+            self._entries[planes] = (starts[:, :, None] + self.cells[0][:, None]).flatten()
+        return self._entries[planes]
 
 
 @dataclass(frozen=True)
@@ -59,15 +68,13 @@ class Rows:
 
     def align(self, tensor: Tensor) -> Tensor:
         """The entries of ``[batch, *shape]`` that the rows multiply: ``[tiles, 1, *shape]``."""
-        if self.window is None:
+        if isinstance(self.owner, slice):
             return tensor[self.owner].unsqueeze(1)
-        assert isinstance(self.owner, Tensor)
-        area = math.prod(self.window.image)
-        planes = tensor[0].numel() // area
-        starts = torch.arange(planes, device=tensor.device) * area
-        cells = self.window.cells[0] + self.owner[:, None] * (planes * area)
-        patches = tensor.reshape(-1).index_select(0, (cells[:, None] + starts[:, None]).flatten())
-        return patches.reshape(len(cells), 1, *self.values.shape[2:])
+        if self.window is None:
+            return tensor.index_select(0, self.owner).unsqueeze(1)
+        planes = math.prod(self.values.shape[2:-2])
+        patches = tensor.reshape(-1).index_select(0, self.window.entries(self.owner, planes))
+        return patches.reshape(len(self.owner), 1, *self.values.shape[2:])
 
     def dot(self, tensor: Tensor) -> Tensor:
         """The rows' values at ``[batch, *shape]``: ``[tiles, rows]``."""
@@ -83,7 +90,7 @@ class Rows:
         return Rows(values.reshape(*self.values.shape[:-2], *self.window.image), self.owner)
 
     def behind(self, values: Tensor, stride: Pair, padding: Pair, image: Pair) -> Rows:
-        """Patches ``values`` on the input of an operation that slides over an ``image``."""
+        """Takes over patches ``values``, on the input of what slides over an ``image``."""
         old = self.window
         assert old is not None
         window = Window(
@@ -94,7 +101,7 @@ class Rows:
             (old.offset[0] * stride[0] + padding[0], old.offset[1] * stride[1] + padding[1]),
         )
         inside = window.cells[1].reshape(len(values), *[1] * (values.dim() - 3), *window.size)
-        rows = Rows(values * inside.to(values.dtype), self.owner, window)
+        rows = Rows(values.mul_(inside.to(values.dtype)), self.owner, window)
         return rows.dense() if math.prod(window.size) >= math.prod(image) else rows
 
     def __add__(self, other: Rows) -> Rows:

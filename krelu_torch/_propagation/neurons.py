@@ -53,7 +53,13 @@ def neuron_falls(linear: Linearisation, node: int, wanted: Tensor) -> Tensor:
         width = max(graph.nodes[index].size for index in graph.ancestors([node]))
     else:
         work(slice(1))
+    # A convolution has a set-up cost for each call, so patches go in larger pieces.
     size = linear.budget.fit(width * member.shape[1], like)
+    size = (
+        size
+        if image is None
+        else min(2 * size, linear.budget.fit(width * member.shape[1], like, cached=False))
+    )
     kept = member.numel() * width * node * like.element_size()
     each = recomputing(work, kept, linear.budget.memory / len(graph.activations))
     found = torch.cat(linear.budget.pieces(len(group), size, each))
@@ -74,7 +80,7 @@ def _tiles(mask: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         return None
     counts = mask.sum(1)
     # Larger tiles share more of the look-ups, and waste more on padding.
-    size = max(2, min(16, round(1.2 * math.sqrt(len(group) / len(mask)))))
+    size = max(2, min(16, round(1.5 * math.sqrt(len(group) / len(mask)))))
     tiles = (counts + size - 1).div(size, rounding_mode="floor")
     shift = (tiles.cumsum(0) - tiles) * size - (counts.cumsum(0) - counts)
     used = torch.arange(len(group), device=mask.device) + shift.index_select(0, group)

@@ -152,7 +152,10 @@ class Linearisation:
         if visit is not None:
             visit(stop, rows)
         if region.is_box:
-            return rows.holding(rows.values.abs()).dot(self._radii[stop]) + loss
+            # Rows that have passed an activation are nobody else's, and are the widest of all.
+            spent = isinstance(loss, Tensor) and not rows.values.requires_grad
+            size = rows.values.abs_() if spent else rows.values.abs()
+            return rows.holding(size).dot(self._radii[stop]) + loss
         room = None
         if region.cut:
             sides = (region.center - region.lower, region.upper - region.center)
