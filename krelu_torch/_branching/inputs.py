@@ -8,7 +8,10 @@ import time
 import torch
 from torch import Tensor
 
-from .._bounds import finite_or_vacuous
+from .._bounds import Bounds
+from .._dual.ascent import Ascent, Schedule, columns
+from .._dual.relaxation import Relaxation
+from .._propagation.blame import input_blame
 from .._propagation.passes import Effort, Propagation
 from .._query import Query
 from .._regions import InputSet
@@ -18,6 +21,8 @@ from .rounds import targets, unfinished_rows
 
 #: With more free inputs than this, halving them one by one cannot keep up with splitting neurons.
 MOST_INPUTS = 12
+# A maximum's lines have to mix its arguments, which CROWN's never do. A few steps find the mixture.
+_ASCENT = Schedule(4)
 
 
 def has_few_inputs(region: InputSet) -> bool:
@@ -25,18 +30,18 @@ def has_few_inputs(region: InputSet) -> bool:
 
 
 class InputSearch:
-    """Every node is a box for one row, with the input along which to halve it next.
+    """Every node is a box for one row, with its inner bounds and the input to halve next.
 
-    A box gets fresh inner bounds, which is what makes this better than splitting neurons.
+    A box gets fresh inner bounds, which is what makes this better than splitting neurons. They
+    start from its parent's, so a neuron that was stable once costs nothing any more.
     """
 
     def __init__(self, query: Query) -> None:
         self._query, self._rows = query, unfinished_rows(query)
-        region = query.region
-        lower, upper = (
-            t.flatten(1).repeat(len(self._rows), 1) for t in (region.lower, region.upper)
-        )
-        tables = [lower, upper, (upper - lower).argmax(1)]
+        lower, upper = (side.flatten(1) for side in (query.region.lower, query.region.upper))
+        self._free = (upper > lower)[0].nonzero()[:, 0]
+        root = [lower, upper, (upper - lower).argmax(1), *self._as_tables(query.inner)]
+        tables = [torch.cat([table] * len(self._rows)) for table in root]
         self.frontier = Frontier(query.lower[0, self._rows], tables, query.budget.memory // 4)
         self._at_once, self._generator = 16, torch.Generator().manual_seed(0)
 
@@ -71,40 +76,57 @@ class InputSearch:
             noise = 2.6 * torch.rand(shape, generator=self._generator, device="cpu") - 1.3
             query.offer(center + radius * noise.to(center.device))
 
-    def _split(self, parents: Tensor) -> None:
-        query, frontier = self._query, self.frontier
-        lower, upper, axis = frontier.rows(parents)
+    def _as_tables(self, inner: dict[int, Bounds]) -> list[Tensor]:
+        return [side for node in self._query.graph.activations for side in inner[node]]
+
+    def _children(self, parents: Tensor) -> tuple[InputSet, dict[int, Bounds]]:
+        """The lower halves and then the upper ones, with their parents' inner bounds."""
+        lower, upper, axis, *tables = self.frontier.rows(parents)
         axis = axis[:, None]
         middle = lower.gather(1, axis).lerp(upper.gather(1, axis), 0.5)
-        lower = torch.cat([lower, lower.scatter(1, axis, middle)])
-        upper = torch.cat([upper.scatter(1, axis, middle), upper])
+        shape = (-1, *self._query.region.center.shape[1:])
+        lower = torch.cat([lower, lower.scatter(1, axis, middle)]).reshape(shape)
+        upper = torch.cat([upper.scatter(1, axis, middle), upper]).reshape(shape)
+        tables = [torch.cat([table, table]) for table in tables]
+        inner = map(Bounds, tables[::2], tables[1::2])
+        return InputSet.box(lower, upper), dict(
+            zip(self._query.graph.activations, inner, strict=True)
+        )
+
+    def _split(self, parents: Tensor) -> None:
+        query, frontier, graph = self._query, self.frontier, self._query.graph
+        boxes, inner = self._children(parents)
         root = frontier.root[parents].repeat(2)
         rows = self._rows[root]
         objective = query.objective.map(lambda t: t[0, rows][:, None])
-        shape = (-1, *query.region.center.shape[1:])
-        with torch.enable_grad():
-            # How the bound responds to each side's length says which side to halve.
-            widening = torch.zeros_like(lower).requires_grad_()
-            box = InputSet.box((lower - widening).reshape(shape), (upper + widening).reshape(shape))
-            propagation = Propagation(query.graph, box, query.budget).run(Effort.UNSTABLE)
-            weight, bias = (t[:, 0] for t in propagation.affine_lower(objective))
-            bound = bias + (
-                weight * box.center.flatten(1) - weight.abs() * box.radius.flatten(1)
-            ).sum(1)
-            response = torch.autograd.grad(bound.sum(), widening)[0].abs().nan_to_num()
-        weight, bound = weight.detach(), finite_or_vacuous(bound.detach())
-        corner = torch.where(weight > 0, lower, upper)
-        query.offer(torch.cat([corner, lower.lerp(upper, 0.5)])[None])
-        # Only the part of a box in which its linear bound is short of the target stays open.
-        level = targets(query, rows)
-        level = level + 2**-10 * (level - bound).abs()
-        reach = ((level - bound).relu()[:, None] / weight.abs()).nan_to_num(math.inf, math.inf)
-        reach = reach + 2 * torch.finfo(reach.dtype).eps * corner.abs()
-        lower, upper = torch.maximum(lower, corner - reach), torch.minimum(upper, corner + reach)
+        linear = Propagation(graph, boxes, query.budget, inner).run(Effort.UNSTABLE).linear
+        relaxation = Relaxation(graph, boxes, inner, query.budget, multiplied=False)
+        ascent = Ascent(relaxation, relaxation.output, columns(objective, graph.nodes[-1].size))
+        planes = [ascent.plane(), ascent.run(_ASCENT).plane()]
+        query.offer(torch.cat([ascent.minimiser()[:, 0], boxes.center.flatten(1)])[None])
+        # What is cut off a box is closed, at a level just above the target.
+        bound, target = ascent.lower[:, 0], targets(query, rows)
+        level = target + 2**-10 * (target - bound).abs()
+        lower, upper = _below(boxes, planes, level)
         frontier.closed = frontier.closed.scatter_reduce(
             0, root, torch.maximum(level, bound).nan_to_num(math.inf, math.inf), "amin"
         )
-        axis = (
-            (response + 0.05 * response.mean(1, keepdim=True) + 1e-30) * (upper - lower)
-        ).argmax(1)
-        frontier.branch(parents, bound, [lower, upper, axis])
+        left = ((upper - lower) / boxes.radius.flatten(1)).nan_to_num().index_select(1, self._free)
+        blame = input_blame(linear, objective, self._free)
+        axis = self._free[((blame + 1e-30) * left).argmax(1)]
+        bound = bound.masked_fill((lower > upper).any(1), math.inf)
+        frontier.branch(parents, bound, [lower, upper, axis, *self._as_tables(inner)])
+
+
+def _below(boxes: InputSet, planes: list[tuple[Tensor, Tensor]], level: Tensor) -> Bounds:
+    """Flat boxes around the points at which no plane is above ``level``. They may be empty."""
+    start, end, radius = (t.flatten(1) for t in (boxes.lower, boxes.upper, boxes.radius))
+    lower, upper = start, end
+    for least, weight in planes:
+        weight = weight[..., 0]
+        corner = torch.where(weight > 0, start, end)
+        reach = (level[:, None] - least).relu() / weight.abs() * radius
+        reach = reach.nan_to_num(math.inf, math.inf)
+        reach = reach + 2 * torch.finfo(reach.dtype).eps * corner.abs()
+        lower, upper = torch.maximum(lower, corner - reach), torch.minimum(upper, corner + reach)
+    return Bounds(lower, upper)

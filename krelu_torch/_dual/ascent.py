@@ -67,7 +67,8 @@ class Ascent:
 
         self._weight = self.map.backward(self.stop, self.objective, relax)
         least, self._start = self.map.lowest(self._weight)
-        return finite_or_vacuous(total[:, 0] + least)
+        self._least = finite_or_vacuous(total[:, 0] + least)
+        return self._least
 
     def _step(self, size: float, cooling: float) -> None:
         def activate(k: int, x: Tensor) -> Tensor:
@@ -97,6 +98,13 @@ class Ascent:
             self._step(schedule.size(step), schedule.cooling(step))
             self.lower = torch.maximum(self.lower, self._evaluate())
         return self
+
+    def plane(self) -> tuple[Tensor, Tensor]:
+        """The latest step's linear function: its least value, and its coefficients on the input.
+
+        Those are ``[batch, inputs, rows]``, in the map's ``unit``.
+        """
+        return self._least, self.map.on_input(self._weight)
 
     def minimiser(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """``[batch, rows, inputs]``: where the latest step's linear function is least."""

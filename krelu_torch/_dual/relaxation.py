@@ -16,24 +16,32 @@ from .maps import AffineMap, GraphMap, MatrixMap, matrix_elements
 
 
 class Relaxation:
-    """``inner`` holds the bounds on each activation's input, and is tightened in place."""
+    """``inner`` holds the bounds on each activation's input, and is tightened in place.
+
+    The map is ``multiplied`` out if it fits in memory. That does not pay for a row or two.
+    """
 
     def __init__(
-        self, graph: Graph, region: InputSet, inner: dict[int, Bounds], budget: Budget
+        self,
+        graph: Graph,
+        region: InputSet,
+        inner: dict[int, Bounds],
+        budget: Budget,
+        *,
+        multiplied: bool = True,
     ) -> None:
         self.graph, self.region, self.inner, self.budget = graph, region, inner, budget
         self.blocks = [
             Block.of(node, layer, inner[node]) for node, layer in graph.activations.items()
         ]
+        self._multiplied = multiplied
         self._connect()
 
     def _connect(self) -> None:
         self.map: AffineMap = GraphMap(self.graph, self.region, self.blocks)
         elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
-        if (
-            len(self.region) * elements * self.region.center.element_size()
-            <= self.budget.memory / 2
-        ):
+        size = len(self.region) * elements * self.region.center.element_size()
+        if self._multiplied and size <= self.budget.memory / 2:
             self.map = MatrixMap(self.map, self.budget)
 
     @property

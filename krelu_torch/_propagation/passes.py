@@ -88,6 +88,8 @@ class Propagation:
         """
         source = self.graph.source(index)
         bounds = drawn = self._intervals[source]
+        if index in self.inner:
+            bounds = drawn = _intersection(bounds, self.inner[index])
         if effort is not Effort.NONE:
             anchor = self.linear.anchor(source)
             wanted = layer.unstable(bounds) | (effort is Effort.ALL)
@@ -107,8 +109,7 @@ class Propagation:
             drawn = Bounds(
                 *(torch.where(usable, *pair) for pair in zip(found, bounds, strict=True))
             )
-        if index in self.inner:
-            bounds = drawn = _intersection(bounds, self.inner[index])
+        drawn = bounds if index in self.inner else drawn
         self.inner[index] = self._intervals[source] = bounds
         return drawn
 

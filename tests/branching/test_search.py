@@ -4,7 +4,21 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._branching import frontier
-from tests.support import assert_contains, attacked_points, ball_points, dense, outputs_at, residual
+from krelu_torch._branching.inputs import InputSearch
+from krelu_torch._propagation.blame import input_blame
+from krelu_torch._propagation.objectives import Objective
+from krelu_torch._regions import InputSet
+from tests.support import (
+    Apply,
+    assert_contains,
+    attacked_points,
+    ball_points,
+    by_hand,
+    dense,
+    grid_points,
+    outputs_at,
+    residual,
+)
 
 
 def near_zero(model, x, eps, margin, norm="inf"):
@@ -77,3 +91,29 @@ def test_open_nodes_stay_within_the_memory_budget(monkeypatch):
     kr.wrap(model, x, memory_budget=200_000).margins(kr.Ball(x, 1), [0], kr.Branch(2))
     assert max(size for size, _ in sizes) <= 100_000
     assert 0.5 < max(fill for _, fill in sizes) <= 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_input_splitting_alone_closes_in_on_a_grids_minimum(seed):
+    """The output is a maximum, as for a conjunction, and the third input is fixed."""
+    model = Apply(lambda x, net: net(x).amax(1, keepdim=True), dense(3, 12, 12, 3, seed=seed))
+    lower, upper = torch.tensor([[-1.0, -1, 0.3]]), torch.tensor([[1.0, 2, 0.3]])
+    points = nn.functional.pad(grid_points(lower[:, :2], upper[:, :2]), (0, 1), value=0.3)
+    least, net = outputs_at(model, points).min(), kr.wrap(model, lower)
+    with torch.no_grad():
+        query = net._query(net._graph(), InputSet.box(lower, upper), Objective.entries(1, 1, lower))
+        kr.Crown()._run(query)
+        assert query.lower < least - 0.05
+        InputSearch(query).run(20)
+    assert least - 0.01 < query.lower <= least + 1e-5
+
+
+def test_the_blame_falls_on_the_inputs_of_unstable_neurons():
+    """Input 0 moves the output most, but only through a neuron that is always on."""
+    model = by_hand(([[9, 0, 0], [0, 1, 3]], [10, 0]), ([[1, -1]], [0]))
+    ones = torch.ones(1, 3)
+    net = kr.wrap(model, ones)
+    with torch.no_grad():
+        linear = kr.Crown()._propagate(net._query(net._graph(), InputSet.box(-ones, ones))).linear
+        blame = input_blame(linear, Objective.entries(1, 1, ones), torch.arange(3))
+    torch.testing.assert_close(blame / blame.sum(), torch.tensor([[0, 0.25, 0.75]]))
