@@ -14,7 +14,7 @@ from loky import get_reusable_executor
 
 import krelu_torch as kr
 from krelu_torch._formats.onnx.loading import read_onnx
-from krelu_torch._formats.vnnlib import read_vnnlib
+from krelu_torch._formats.vnnlib.reading import read_vnnlib
 
 FOLDER = SHARED / "data" / "vnncomp2021"
 COLUMNS = (

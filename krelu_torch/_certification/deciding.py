@@ -17,11 +17,11 @@ from .._errors import OutOfTimeError
 from .._graph.graph import Graph
 from .._methods import IBP, Crown, Method, Propagating
 from .._propagation.objectives import Objective
+from .._propagation.rounding import rounding_allowance
 from .._query import Query
 from .._regions import Ball
 from .._resources import Budget, exact_arithmetic
 from .data import Batch
-from .rounding import rounding_allowance
 
 # The first pass may overrun by this much, so that even a tiny limit gives CROWN's result.
 _GRACE_SECONDS = 0.5

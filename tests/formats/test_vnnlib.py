@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from krelu_torch._formats.files import FormatError
-from krelu_torch._formats.vnnlib import parse_vnnlib
+from krelu_torch._formats.vnnlib.reading import parse_vnnlib
 
 NAMES = ["X_0", "X_1", "Y_0", "Y_1"]
 HEAD = "".join(f"(declare-const {name} Real)" for name in NAMES)
@@ -111,7 +111,7 @@ def test_repeated_bounds_and_empty_boxes():
         (HEAD + BOX + "(assert (<= Y_0 1e999))", "too large"),
         (HEAD + "(assert (<= X_0 0))", "X_0 needs a lower and an upper"),
         (HEAD + BOX + "(assert " + "(and " * 5000, "nested more than 200"),
-        (HEAD + BOX + "(assert (or (<= Y_0 0) (<= Y_1 0)))" * 80, "100,000 alternatives"),
+        (HEAD + BOX + "(assert (or (<= Y_0 0) (<= Y_1 0)))" * 80, "500,000 alternatives"),
         ("; nothing", "X_0 is not declared"),
     ],
     ids=range(8),

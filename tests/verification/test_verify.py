@@ -58,6 +58,25 @@ def test_verdicts_worked_by_hand(files, text, verdict):
         assert np.allclose(result.outputs, np.maximum([x + y, x - y], 0))
 
 
+@pytest.mark.parametrize("flaw", [None, 0, 57, 199])
+@pytest.mark.parametrize("unsafe", ["(>= Y_0 {})", "(>= (* 2 Y_0) (+ X_0 X_1 {}))"])
+def test_many_boxes_each_with_its_own_limit(files, unsafe, flaw):
+    """On box n, the largest relu(x + y) is (n + 1) / 100 + 1."""
+    limits = [(n + 1) / 100 + (0.999 if n == flaw else 1.02) for n in range(200)]
+    boxes = "".join(
+        f"(and (<= {n / 100} X_0 {(n + 1) / 100}) (<= 0.99 X_1 1) (>= Y_1 0) {unsafe.format(top)})"
+        for n, top in enumerate(limits)
+    )
+    result = kr.verify(*files(f"(assert (or {boxes} (and (<= 0 X_0 1) (= X_1 0) (>= Y_1 2))))"))
+    assert result.verdict == ("unsat" if flaw is None else "sat")
+    assert flaw is None or flaw <= 100 * result.inputs[0] <= flaw + 1.001
+
+
+def test_the_time_limit_covers_reading_the_property(files):
+    rows = "(assert (<= Y_0 1))" * 50_000
+    assert kr.verify(*files(BOX + rows + "(never closed"), timeout=1e-9).verdict == "timeout"
+
+
 def test_a_witness_is_rounded_into_the_box(files):
     result = kr.verify(
         *files("(assert (<= 0 X_0 0.1))(assert (<= 0 X_1 0.1))(assert (>= Y_0 0.19999))")

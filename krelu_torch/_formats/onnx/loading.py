@@ -1,4 +1,4 @@
-"""Reads an ONNX file into a module, and holds that against onnxruntime."""
+"""Reads an ONNX file into a module."""
 
 from __future__ import annotations
 
@@ -7,16 +7,13 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..._errors import UnsupportedModelError
 from ..files import FormatError, PathLike, read_bytes
-from . import spatial
 from .operators import OPERATORS
-
-__all__ = ["OnnxModule", "Runtime", "load_onnx", "read_onnx", "spatial"]
+from .runtime import Runtime, compare
 
 
 @dataclass(frozen=True)
@@ -78,26 +75,6 @@ class OnnxModule(nn.Module):
         )
 
 
-class Runtime:
-    """The file in onnxruntime, as the judge of what it computes."""
-
-    def __init__(self, model: Any, name: str, shape: tuple[int, ...], dtype: Any) -> None:
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
-        self._session = onnxruntime.InferenceSession(
-            model.SerializeToString(), options, providers=["CPUExecutionProvider"]
-        )
-        self._name, self._shape, self.dtype = name, shape, dtype
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The flat outputs for one input."""
-        copies = int(np.prod(self._shape)) // x.size
-        batch = np.tile(x.astype(self.dtype).ravel(), copies).reshape(self._shape)
-        return self._session.run(None, {self._name: batch})[0].reshape(copies, -1)[0]
-
-
 def load_onnx(path: PathLike) -> nn.Module:
     """An ONNX file, gzipped or not, as a plain module that is ready for ``wrap``.
 
@@ -143,7 +120,7 @@ def read_onnx(path: PathLike) -> tuple[OnnxModule, Runtime]:
         raise FormatError(
             path, f"onnxruntime rejects it, so it may be damaged ({error})"
         ) from error
-    _compare(path, module, runtime)
+    compare(path, module, module.input_shape, runtime)
     return module, runtime
 
 
@@ -211,24 +188,3 @@ def _with_silu(steps: list[_Step]) -> list[_Step]:
         )
         fused.append(_Step("Swish", step.place, (gated[0],), step.outputs, {}) if gated else step)
     return fused
-
-
-@torch.no_grad()
-def _compare(path: PathLike, module: OnnxModule, runtime: Runtime) -> None:
-    random = np.random.default_rng(0)
-    for x in (random.random(module.input_shape), random.normal(size=module.input_shape)):
-        x = x.astype(runtime.dtype)
-        try:
-            theirs = runtime(x)
-        except Exception as error:
-            raise FormatError(path, f"onnxruntime cannot run it ({error})") from error
-        try:
-            ours = module(torch.from_numpy(x)[None]).flatten().numpy()
-        except (RuntimeError, IndexError, AttributeError, KeyError) as error:
-            raise FormatError(path, f"onnxruntime runs it, but torch cannot ({error})") from error
-        tolerance = np.finfo(x.dtype).eps ** 0.5 * max(np.abs(theirs).max(), 1e-2)
-        if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= tolerance).all():
-            raise FormatError(
-                path,
-                "its outputs differ from onnxruntime's, or are not finite; it cannot be trusted",
-            )

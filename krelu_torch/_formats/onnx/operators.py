@@ -233,7 +233,7 @@ def _pad(
     if not any(flat):
         return x
     if mode == "constant":
-        return F.pad(x, flat, value=0.0 if value is None else float(value))
+        return F.pad(x, flat, value=0.0 if value is None else torch.as_tensor(value).item())
     if any(flat[-4:]):
         raise NotImplementedError(f"{mode} padding of the first two dimensions")
     return F.pad(

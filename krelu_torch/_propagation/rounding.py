@@ -9,9 +9,9 @@ from .._bounds import Bounds
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer
 from .._layers.rows import Rows
-from .._propagation.substitution import pull_back
 from .._regions import InputSet
 from .._tensors import halves
+from .substitution import pull_back
 
 _SAFETY = 2.0
 

@@ -1,0 +1,174 @@
+"""Gives the words of a property file their meaning."""
+
+from __future__ import annotations
+
+import gc
+import itertools
+import math
+import re
+from dataclasses import dataclass
+
+from ..._resources import Budget
+from ..files import FormatError, PathLike, read_text
+from .brackets import Bracket, brackets
+from .formulas import FALSE, TRUE, Algebra, Case, Formula, Row, Variable
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_VARIABLE = re.compile(r"([XY])_(0|[1-9]\d{0,8})")
+_IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
+#: The signs with which ``left - right`` is at most zero.
+_COMPARISONS = {"<=": (1,), "<": (1,), ">=": (-1,), ">": (-1,), "=": (1, -1)}
+# A file with fewer steps than this is read to its end, and its faults are found, at any time limit.
+_STEPS_BETWEEN_CHECKS = 50_000
+
+#: Coefficients by variable, with the constant under ``None``.
+_Linear = dict[Variable | None, float]
+
+
+@dataclass
+class Property:
+    """The unsafe set is the union of the ``cases``. With none, the property holds."""
+
+    inputs: int
+    outputs: int
+    cases: list[Case]
+
+
+def read_vnnlib(path: PathLike, budget: Budget | None = None) -> Property:
+    return parse_vnnlib(read_text(path), path, budget)
+
+
+def parse_vnnlib(text: str, path: PathLike = "property", budget: Budget | None = None) -> Property:
+    # A large file makes millions of objects and no cycle, and the collector would take most time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return _Reader(path, budget or Budget()).read(text)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class _Reader:
+    """A word has no line of its own, so each method also takes the bracket ``around`` its item."""
+
+    def __init__(self, path: PathLike, budget: Budget) -> None:
+        self._path, self._budget, self._steps = path, budget, 0
+        self._algebra = Algebra(path, self._tick)
+        self._declared: dict[str, Variable] = {}
+
+    def read(self, text: str) -> Property:
+        formulas, line = [], None
+        for command in brackets(text, self._path, self._tick):
+            (head, items), line = self._call(command), command.line
+            if head in ("declare-const", "declare-fun"):
+                self._declare(command, items)
+            elif head == "assert" and len(items) == 1:
+                formulas.append(self._formula(items[0], command, negated=False))
+            elif head not in _IGNORED:
+                cause = "expected VNN-LIB 1.0's declare-const, or assert of one formula"
+                raise self._error(command, f"{cause}: {head[:40]}")
+        inputs, outputs = (self._count(kind) for kind in "XY")
+        formula = self._algebra.all_of(formulas, line)
+        return Property(inputs, outputs, self._algebra.cases(formula, inputs))
+
+    def _tick(self) -> None:
+        self._steps += 1
+        if not self._steps % _STEPS_BETWEEN_CHECKS:
+            self._budget.check()
+
+    def _error(self, where: Bracket, cause: str) -> FormatError:
+        return FormatError(self._path, cause, where.line)
+
+    def _call(self, bracket: Bracket) -> tuple[str, list[str | Bracket]]:
+        if not bracket or not isinstance(bracket[0], str):
+            raise self._error(bracket, "expected an operator after '('")
+        return bracket[0], bracket[1:]
+
+    def _declare(self, command: Bracket, items: list[str | Bracket]) -> None:
+        words = [item for item in items if item]
+        match = _VARIABLE.fullmatch(words[0]) if words and isinstance(words[0], str) else None
+        if match is None or words[1:] != ["Real"]:
+            cause = "expected (declare-const X_<number> Real), or the same with Y"
+            raise self._error(command, cause)
+        self._declared[match[0]] = (match[1], int(match[2]))
+
+    def _count(self, kind: str) -> int:
+        numbers = {number for letter, number in self._declared.values() if letter == kind}
+        missing = next(number for number in itertools.count() if number not in numbers)
+        if missing < len(numbers) or (kind == "X" and not numbers):
+            cause = f"{kind}_{missing} is not declared; is the file truncated?"
+            raise FormatError(self._path, cause)
+        return len(numbers)
+
+    def _linear(self, term: str | Bracket, around: Bracket) -> _Linear:
+        if isinstance(term, str):
+            if term in self._declared:
+                return {self._declared[term]: 1.0}
+            if _NUMBER.fullmatch(term):
+                return {None: float(term)}
+            raise self._error(around, f"{term[:40]!r} is neither a number nor a declared variable")
+        if len(term) == 1:
+            return self._linear(term[0], term)
+        head, items = self._call(term)
+        first, *rest = (self._linear(item, term) for item in items)
+        if head == "-" and not rest:
+            return _sum({}, [first], -1)
+        if head in ("+", "-"):
+            return _sum(first, rest, 1 if head == "+" else -1)
+        if head not in ("*", "/"):
+            raise self._error(term, f"expected +, -, * or / in a term, but found {head[:40]!r}")
+        for other in rest:
+            if head == "*" and set(first) == {None}:
+                first, other = other, first
+            if set(other) != {None} or (head == "/" and not other[None]):
+                raise self._error(term, "the term is not linear, or divides by zero")
+            first = _sum({}, [first], other[None] if head == "*" else 1 / other[None])
+        return first
+
+    def _formula(self, formula: str | Bracket, around: Bracket, negated: bool) -> Formula:
+        if isinstance(formula, str):
+            if formula not in ("true", "false"):
+                raise self._error(around, f"expected '(', but found {formula[:40]!r}")
+            return TRUE if (formula == "true") != negated else FALSE
+        self._tick()
+        head, items = self._call(formula)
+        if head in _COMPARISONS and len(items) >= 2:
+            terms = [self._linear(item, formula) for item in items]
+            parts = [
+                self._comparison(formula, _sum(left, [right], -1), sign, negated)
+                for left, right in itertools.pairwise(terms)
+                for sign in _COMPARISONS[head]
+            ]
+        elif head in ("and", "or"):
+            parts = [self._formula(item, formula, negated) for item in items]
+        elif head == "not" and len(items) == 1:
+            return self._formula(items[0], formula, not negated)
+        else:
+            cause = f"expected and, or, not or a comparison of two terms: {head[:40]}"
+            raise self._error(formula, cause)
+        if len(parts) == 1:
+            return parts[0]
+        join = self._algebra.any_of if (head == "or") != negated else self._algebra.all_of
+        return join(parts, formula.line)
+
+    def _comparison(self, where: Bracket, difference: _Linear, sign: int, negated: bool) -> Formula:
+        """``sign * difference <= 0``."""
+        if not all(map(math.isfinite, difference.values())):
+            raise self._error(where, "a number is too large")
+        sign = -sign if negated else sign
+        limit = -sign * difference.get(None, 0.0)
+        if (where[0] in ("<", ">")) != negated:
+            limit = math.nextafter(limit, -math.inf)
+        terms = [(name, sign * value) for name, value in difference.items() if name and value]
+        if not terms:
+            return TRUE if limit >= 0 else FALSE
+        return Formula((Row(tuple(terms), limit),))
+
+
+def _sum(first: _Linear, others: list[_Linear], factor: float) -> _Linear:
+    total = dict(first)
+    for other in others:
+        for name, value in other.items():
+            total[name] = total.get(name, 0.0) + factor * value
+    return total
