@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
+import cloudpickle
 import torch
 
 T = TypeVar("T")
@@ -17,6 +18,13 @@ T = TypeVar("T")
 # Starting the workers takes a few seconds, so less work than this is done in place.
 _WORTH_SECONDS = 5.0
 _IDLE_SECONDS = 60
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # loky takes growth by 300 MB for a leak, and restarts the worker. A search grows by its budget.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "8e9",
+}
 
 
 class _Pool:
@@ -75,7 +83,7 @@ def _in_pool(
             timeout=_IDLE_SECONDS,
             initializer=_prepare,
             initargs=(os.getpid(),),
-            env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+            env=_ENVIRONMENT,
         )
 
     waiting = list(reversed(range(first, len(jobs))))
@@ -84,8 +92,9 @@ def _in_pool(
     try:
         while waiting or running:
             while waiting and len(running) <= workers:
-                running[pool().submit(_unpacked, _packed(work, jobs[waiting[-1]]))] = waiting[-1]
-                waiting.pop()
+                number = waiting.pop()
+                job = cloudpickle.dumps((work, jobs[number]))
+                running[pool().submit(_run_packed, job)] = number
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 number, error = running.pop(future), future.exception()
                 _Pool.used = time.monotonic()
@@ -93,33 +102,20 @@ def _in_pool(
                     # One dead worker fails every job in flight, so each gets a second try.
                     retried.add(number)
                     waiting.append(number)
+                elif isinstance(error, Exception):
+                    yield number, error
                 else:
-                    yield (
-                        number,
-                        error if isinstance(error, Exception) else _loaded(future.result()),
-                    )
+                    yield number, cloudpickle.loads(future.result())
     finally:
         if running:
             pool().shutdown(wait=False, kill_workers=True)
             _Pool.used = -float("inf")
 
 
-# Jobs and results travel as plain bytes: torch would otherwise move tensors to shared memory,
-# which containers have little of.
-def _packed(*items: Any) -> bytes:
-    import cloudpickle
+def _run_packed(job: bytes) -> bytes:
+    """Jobs and results travel as plain bytes.
 
-    return cloudpickle.dumps(items)
-
-
-def _unpacked(job: bytes) -> Any:
-    import cloudpickle
-
+    torch would otherwise move tensors to shared memory, which containers have little of.
+    """
     work, arguments = cloudpickle.loads(job)
-    return _packed(work(*arguments))
-
-
-def _loaded(result: Any) -> Any:
-    import cloudpickle
-
-    return cloudpickle.loads(result)[0]
+    return cloudpickle.dumps(work(*arguments))

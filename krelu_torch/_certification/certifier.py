@@ -12,13 +12,14 @@ from torch import Tensor
 
 from .._graph.checking import check_weights
 from .._graph.heads import cuts_at_one_half, logits_of
-from .._methods import AlphaCrown, Auto, Method, Propagating
+from .._methods import AlphaCrown, Auto, Propagating
 from .._module import BoundedModule
 from .._parallel import run_all
 from .._resources import working_dtype
 from .counterexamples import inside_region, predictions
 from .data import Batch
 from .deciding import Examiner, Finding
+from .settings import Settings
 from .verdicts import Status, Verdict
 
 # Open images wait until there are this many, so that every worker has work.
@@ -36,18 +37,11 @@ class _Case:
 class Certifier:
     """Use it under ``exact_arithmetic`` and without gradients."""
 
-    def __init__(
-        self,
-        net: BoundedModule,
-        norm: float,
-        method: Method,
-        timeout: float,
-        attack: bool,
-        workers: int,
-    ) -> None:
+    def __init__(self, net: BoundedModule, settings: Settings) -> None:
         check_weights(net.model)
+        norm, method, attack = settings.norm, settings.method, settings.attack
         method._check(norm)
-        self._net, self._timeout, self._workers = net, timeout, workers
+        self._net, self._timeout, self._workers = net, settings.timeout, settings.workers
         dtype, graph = working_dtype(net._dtype), net._graph()
         self._like = torch.zeros(0, dtype=dtype, device=net._device)
         self._threshold = 0.5 if cuts_at_one_half(graph) else 0.0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,16 +12,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._arguments import as_norm, check_count, check_positive
 from .._formats.files import PathLike
-from .._methods import Method, as_method
+from .._methods import Method
 from .._module import BoundedModule, without_runners, wrap
-from .._resources import cores, exact_arithmetic
+from .._resources import exact_arithmetic
 from .certifier import Certifier
 from .cluster import verdicts_on_cluster
 from .data import Batch, Data
 from .report import Report
 from .results import ResultsFile, describe_run
+from .settings import Settings
 from .verdicts import Verdict
 
 
@@ -57,27 +56,33 @@ def certify(
         out: A file that takes each result as it is decided. The same call resumes from it.
         client: A Dask client, over whose workers the images are spread.
     """
-    recipe, p, data = as_method(method), as_norm(norm), images
-    if not isinstance(data, Data):
-        data = Data(images, labels, eps)
-    timeout = math.inf if timeout is None else timeout
-    check_positive(timeout, "timeout")
-    workers = cores() if workers is None else workers
-    check_count(workers, "workers")
+    settings = Settings.of(norm, method, timeout, attack, workers)
+    return certify_data(net, Data(images, labels, eps), settings, progress, out, client)
+
+
+def certify_data(
+    net: nn.Module,
+    data: Data,
+    settings: Settings,
+    progress: bool | None,
+    out: PathLike | None,
+    client: Any,
+) -> Report:
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Report([])
     with exact_arithmetic(wrapped._device), torch.no_grad(), ExitStack() as stack:
-        certifier = Certifier(wrapped, p, recipe, timeout, attack, max(1, workers))
-        batches, results = data.batches(wrapped, certifier.classes), None
+        certifier = Certifier(wrapped, settings)
+        data.expect(wrapped, certifier.classes)
+        batches, results = data.batches(), None
         if out is not None:
-            run = describe_run(wrapped, batches, p, recipe._label)
-            results = stack.enter_context(closing(ResultsFile(out, run, timeout)))
-            batches = _without(data.batches(wrapped, certifier.classes), results.done)
+            run = describe_run(wrapped, data.batches(), settings.norm, settings.method._label)
+            results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout)))
+            batches = _without(batches, results.done)
         if client is None:
             verdicts = certifier.verdicts(batches)
         else:
-            verdicts = verdicts_on_cluster(client, wrapped, batches, p, recipe, timeout, attack)
+            verdicts = verdicts_on_cluster(client, wrapped, batches, settings)
         if results is not None:
             verdicts = itertools.chain(results.done, map(results.add, verdicts))
         return Report(_with_progress(verdicts, data.count, progress))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import threading
 import uuid
@@ -10,14 +9,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cloudpickle
 import torch
 
-from .._methods import Method, Propagating
+from .._methods import Propagating
 from .._module import BoundedModule
 from .._resources import exact_arithmetic
 from .certifier import Certifier
 from .data import Batch
+from .settings import Settings
+from .shipping import packed, unpacked
 from .verdicts import Status, Verdict
 
 _TASKS_PER_THREAD = 4
@@ -34,36 +34,28 @@ class _Shipment:
 
 def _certify_share(shipment: _Shipment, batch: Batch) -> list[Verdict]:
     if getattr(_own, "token", None) != shipment.token:
-        net, *settings = cloudpickle.loads(shipment.content)
-        _own.net = net.to("cuda" if torch.cuda.is_available() else "cpu")
-        _own.token, _own.settings, _own.certifier = shipment.token, settings, None
+        _own.net, _own.settings = unpacked(shipment.content)
+        _own.token, _own.certifier = shipment.token, None
     threads = torch.get_num_threads()
     # Dask runs a task on each core already.
     torch.set_num_threads(1)
     try:
         with exact_arithmetic(_own.net._device), torch.no_grad():
-            norm, method, timeout, attack = _own.settings
-            _own.certifier = _own.certifier or Certifier(_own.net, norm, method, timeout, attack, 1)
+            _own.certifier = _own.certifier or Certifier(_own.net, _own.settings)
             return list(_own.certifier.verdicts([batch]))
     finally:
         torch.set_num_threads(threads)
 
 
 def verdicts_on_cluster(
-    client: Any,
-    net: BoundedModule,
-    batches: Iterable[Batch],
-    norm: float,
-    method: Method,
-    timeout: float,
-    attack: bool,
+    client: Any, net: BoundedModule, batches: Iterable[Batch], settings: Settings
 ) -> Iterator[Verdict]:
     from distributed import KilledWorker, as_completed
 
-    content = cloudpickle.dumps((copy.deepcopy(net).cpu(), norm, method, timeout, attack))
+    content = packed(net, replace(settings, workers=1))
     # A task, unlike scattered data, is simply run again if the worker that holds its result dies.
     shipment = client.submit(_Shipment, uuid.uuid4().hex, content, pure=False)
-    size = 32 if isinstance(method, Propagating) else 1
+    size = 32 if isinstance(settings.method, Propagating) else 1
     shares = (
         batch[start : start + size] for batch in batches for start in range(0, len(batch), size)
     )
@@ -83,17 +75,14 @@ def verdicts_on_cluster(
             try:
                 yield from future.result()
             except KilledWorker:
-                share = running[future]
-                labels = [-1] * len(share) if share.labels is None else share.labels.tolist()
-                for index, label in zip(share.index.tolist(), labels, strict=True):
-                    yield Verdict(
-                        index,
-                        label,
-                        Status.UNKNOWN,
-                        -math.inf,
-                        0.0,
-                        reason="every worker that tried it died",
-                    )
+                yield from _given_up(running[future])
             del running[future]
     finally:
         client.cancel([*running, shipment])
+
+
+def _given_up(share: Batch) -> Iterator[Verdict]:
+    labels = [-1] * len(share) if share.labels is None else share.labels.tolist()
+    for index, label in zip(share.index.tolist(), labels, strict=True):
+        reason = "every worker that tried it died"
+        yield Verdict(index, label, Status.UNKNOWN, -math.inf, 0.0, reason=reason)

@@ -17,6 +17,7 @@ from .._regions import check_in_domain
 from .._tensors import runs
 
 _CHUNK = 256
+_ANY_CLASSES = 1 << 62
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Data:
     """The images to certify. ``count`` is their number, if known. Indices start at ``first``."""
 
     def __init__(self, images: Any, labels: Any, eps: Any, first: int = 0) -> None:
-        self._first = first
+        self._first, self._classes = first, _ANY_CLASSES
+        self._net: BoundedModule | None = None
         self._labels = None if labels is None else as_tensor(labels, "labels")
         self._source: Any
         self.count: int | None
@@ -66,16 +68,18 @@ class Data:
             self.count = len(images)
         self._eps = as_eps(eps, self.count)
         if self._labels is not None and self.count is not None:
-            self._labels = as_labels(self._labels, self.count, 1 << 62)
+            self._labels = as_labels(self._labels, self.count, _ANY_CLASSES)
 
-    def batches(self, net: BoundedModule | None = None, classes: int = 1 << 62) -> Iterator[Batch]:
-        """Checks each batch against ``net``, and a tensor as a whole before the first."""
-        if isinstance(self._source, Tensor) and net is not None:
-            for _ in self._read(net, classes):
+    def expect(self, net: BoundedModule, classes: int) -> None:
+        """Has the data checked against ``net``: a tensor now, and a loader as it is read."""
+        self._net, self._classes = net, classes
+        if isinstance(self._source, Tensor):
+            for _ in self.batches():
                 pass
-        return self._read(net, classes)
+            self._net = None
 
-    def _read(self, net: BoundedModule | None, classes: int) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Batch]:
+        net, classes = self._net, self._classes
         start = 0
         for item in (
             runs(self._source, _CHUNK) if isinstance(self._source, Tensor) else self._items()

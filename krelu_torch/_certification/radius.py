@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import as_norm, check_positive
+from .._arguments import check_positive
 from .._bounds import Bounds
-from .._methods import IBP, Method, as_method
-from .._resources import cores, exact_arithmetic
+from .._methods import IBP, Method
+from .._resources import exact_arithmetic
 from .certifier import Certifier
 from .certify import as_wrapped
 from .data import Batch, Data
+from .settings import Settings
 from .verdicts import Status
 
 _FIRST_RADIUS, _GROWTH = 2.0**-6, 4.0
@@ -40,17 +41,16 @@ def certified_radius(
     one is ``inf`` if the attack never succeeds, and both are 0 for a misclassified image.
     ``timeout`` is seconds for one image at one radius.
     """
-    recipe, p, data = as_method(method), as_norm(norm), Data(images, labels, 0.0)
+    settings, data = Settings.of(norm, method, timeout, False, None), Data(images, labels, 0.0)
     check_positive(tolerance, "tolerance")
-    check_positive(timeout, "timeout")
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Bounds(torch.zeros(0), torch.zeros(0))
     with exact_arithmetic(wrapped._device), torch.no_grad():
-        attacker = Certifier(wrapped, p, IBP(), timeout, True, 1)
-        prover = Certifier(wrapped, p, recipe, timeout, False, cores())
-        batches = data.batches(wrapped, prover.classes)
-        found = [_radii(batch, attacker, prover, tolerance) for batch in batches]
+        attacker = Certifier(wrapped, replace(settings, method=IBP(), attack=True, workers=1))
+        prover = Certifier(wrapped, settings)
+        data.expect(wrapped, prover.classes)
+        found = [_radii(batch, attacker, prover, tolerance) for batch in data.batches()]
     lower, upper = (
         (torch.cat(side) for side in zip(*found, strict=True)) if found else torch.zeros(2, 0)
     )

@@ -9,13 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._certification.certify import certify
+from .._certification.certify import certify_data
 from .._certification.data import Data
-from .._formats import datasets
+from .._certification.settings import Settings
+from .._formats.datasets import read_images
 from .._formats.models import read_model
+from .._formats.pixels import likely_shapes, scaled, shaped
 from .._methods import METHODS
 from .._module import wrap
 from . import values
+
+_CONNECTING_SECONDS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,47 +54,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    attack = not options.no_attack
+    settings = Settings.of(options.norm, options.method, options.timeout, attack, options.workers)
     model = read_model(options.model, options.weights, allow_pickle=options.allow_pickle)
-    pixels, labels = datasets.read_images(options.data, options.data_folder, rows=options.images)
+    pixels, labels = read_images(options.data, options.data_folder, rows=options.images)
     if not len(pixels):
         raise ValueError(f"{options.data} has no images in that range; check --images")
     if options.pixel_scale is not None and not options.pixel_scale > 0:
         raise ValueError("--pixel-scale must be positive")
-    pixels = datasets.scaled(
-        pixels, options.data, options.pixel_scale, options.domain and options.domain[1]
-    )
+    pixels = scaled(pixels, options.data, options.pixel_scale, options.domain and options.domain[1])
     dtype = next((p.dtype for p in model.parameters()), torch.float32)
     shape = (
         options.shape
         or getattr(model, "input_shape", None)
         or _accepted_shape(model, pixels.shape[1:], dtype)
     )
-    pixels = datasets.shaped(pixels, shape, options.data, channels_first=options.channels_first)
+    pixels = shaped(pixels, shape, options.data, channels_first=options.channels_first)
     images = torch.from_numpy(pixels).to(torch.promote_types(dtype, torch.float32)).contiguous()
     if options.mean or options.std:
         model = nn.Sequential(
             _Normalise(options.mean or [0.0], options.std or [1.0], shape).to(dtype), model
         )
     net = wrap(model, images[:1], domain=options.domain).to(options.device)
+    data = Data(images, labels, options.eps, options.images.start)
     with _client(options.scheduler) as client:
-        report = certify(
-            net,
-            Data(images, labels, options.eps, options.images.start),
-            eps=options.eps,
-            norm=options.norm,
-            method=options.method,
-            timeout=options.timeout,
-            attack=not options.no_attack,
-            workers=options.workers,
-            out=options.out,
-            client=client,
-        )
+        report = certify_data(net, data, settings, None, options.out, client)
     print(report)
 
 
 @torch.no_grad()
 def _accepted_shape(model: nn.Module, own: tuple[int, ...], dtype: torch.dtype) -> tuple[int, ...]:
-    shapes = datasets.likely_shapes(own)
+    shapes = likely_shapes(own)
     for shape in shapes:
         with contextlib.suppress(RuntimeError, ValueError, IndexError, AssertionError):
             outputs = model(torch.zeros(2, *shape, dtype=dtype))
@@ -130,4 +124,10 @@ def _client(address: str | None) -> Any:
         raise ValueError(
             '--scheduler needs Dask: install krelu-torch with its extra "dask"'
         ) from error
-    return Client(address, timeout=10)
+    try:
+        return Client(address, timeout=_CONNECTING_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"no Dask scheduler answers at {address} ({error}); check --scheduler, as in "
+            "tcp://host:8786"
+        ) from error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import logging
 import os
 import pickle
@@ -18,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .files import FormatError
+from .files import FormatError, read_bytes
 from .onnx.loading import load_onnx
 
 _PICKLE_ADVICE = "loading it would unpickle arbitrary objects. If you trust it, add --allow-pickle"
@@ -61,14 +62,17 @@ def _from_factory(source: str) -> Any:
 
 
 def _torch_file(path: str, allow_pickle: bool) -> Any:
+    content = read_bytes(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if path.endswith(".safetensors"):
-                from safetensors.torch import load_file
+            if path.removesuffix(".gz").endswith(".safetensors"):
+                from safetensors.torch import load
 
-                return load_file(path)
-            return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
+                return load(content)
+            return torch.load(
+                io.BytesIO(content), map_location="cpu", weights_only=not allow_pickle
+            )
     except pickle.UnpicklingError as error:
         raise FormatError(path, f"it is damaged, or {_PICKLE_ADVICE}") from error
     except Exception as error:
@@ -110,12 +114,11 @@ class _Exported(nn.Module):
 
 
 def _exported(path: str, allow_pickle: bool) -> nn.Module:
-    if not Path(path).is_file():
-        raise FormatError(path, "no such file; check the path")
+    content = io.BytesIO(read_bytes(path))
     refused: list[str] = []
     try:
         with _watching_pickles(None if allow_pickle else refused):
-            return _Exported(torch.export.load(path))
+            return _Exported(torch.export.load(content))
     except Exception as error:
         if refused:
             raise FormatError(path, f"it names {refused[0]}, so {_PICKLE_ADVICE}") from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,52 +13,81 @@ from .files import FormatError, PathLike, read_text
 _LABEL_NAMES = ("label", "labels", "class", "target", "y", "digit")
 
 
+class _Row(NamedTuple):
+    """``values`` is NaN where a cell is not a number, and ``words`` holds those by column."""
+
+    line: int
+    values: np.ndarray
+    words: dict[int, str]
+
+
 def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Pixels ``[images, pixels]`` and labels."""
-    lines = read_text(path).split("\n")
+    names, rows = _rows(read_text(path).split("\n"))
+    if not rows:
+        cause = "no row of numbers was found; each needs a label, and then the pixels"
+        raise FormatError(path, cause)
+    names = [name.lower().lstrip("# ") for name in names]
+    notes = _note_columns(names, rows)
+    table = _table(path, rows, notes)
+    names = [name for column, name in enumerate(names) if column not in notes]
+    names = names if len(names) == table.shape[1] else []
+    # pandas and R write the row numbers first, under no name.
+    skipped = int(bool(names) and names[0] in ("", "id", "index", "unnamed: 0"))
+    label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), skipped)
+    if (table[:, label] != table[:, label].round()).any():
+        cause = f'column {label + 1} is not whole labels; put them first, or head them "label"'
+        raise FormatError(path, cause)
+    return np.delete(table, [*range(skipped), label], 1), table[:, label].astype(np.int64)
+
+
+def _rows(lines: list[str]) -> tuple[list[str], list[_Row]]:
+    """The last heading before the data, and the data."""
     sample = [line for line in lines if line.strip()][-20:]
     # A comma is a decimal mark wherever another separator is in use.
     separator = next(
         (s for s in ";\t|," if 2 * sum(s in line for line in sample) > len(sample)), " "
     )
-    rows: list[list[float]] = []
+    rows: list[_Row] = []
     names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
-        if not cells or (rows and cells == names):
+        if not cells or (rows and (cells == names or line.startswith("# "))):
             continue
-        values = [_number(cell, separator) for cell in cells]
-        if rows and line.startswith("# "):
-            continue
+        values = _numbers(cells, separator)
         if not rows and _is_heading(values):
             names = cells
-            continue
-        if None in values:
-            column = values.index(None)
-            raise FormatError(
-                path,
-                f"column {column + 1} holds {cells[column][:30]!r}, which is not a number",
-                number,
-            )
-        if rows and len(values) != len(rows[0]):
-            cause = f"this row has {len(values)} values, but the first has {len(rows[0])}"
-            raise FormatError(path, cause + "; is the file truncated?", number)
-        rows.append(values)  # type: ignore[arg-type]
-    if not rows:
-        raise FormatError(
-            path, "no row of numbers was found; each needs a label, and then the pixels"
-        )
-    table = np.array(rows)
-    names = [name.lower().lstrip("# ") for name in names] if len(names) == table.shape[1] else []
-    label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), None)
-    # pandas and R write the row numbers first, under no name.
-    skipped = int(bool(names) and names[0] in ("", "id", "index", "unnamed: 0"))
-    label = skipped if label is None else label
-    if (table[:, label] != table[:, label].round()).any():
-        raise FormatError(
-            path, f'column {label + 1} is not whole labels; put them first, or head them "label"'
-        )
-    return np.delete(table, [*range(skipped), label], 1), table[:, label].astype(np.int64)
+        else:
+            words = {int(column): cells[column] for column in np.flatnonzero(np.isnan(values))}
+            rows.append(_Row(number, values, words))
+    return names, rows
+
+
+def _note_columns(names: list[str], rows: list[_Row]) -> list[int]:
+    """Headed columns with text and no number, such as file names, if the labels are named too."""
+    if not set(names) & set(_LABEL_NAMES):
+        return []
+    texts = {column for row in rows for column, word in row.words.items() if word}
+    return [
+        column
+        for column in sorted(texts)
+        if column < len(names)
+        and names[column] not in _LABEL_NAMES
+        and all(column in row.words or column >= len(row.values) for row in rows)
+    ]
+
+
+def _table(path: PathLike, rows: list[_Row], notes: list[int]) -> np.ndarray:
+    table: list[np.ndarray] = []
+    for line, values, words in rows:
+        for column in sorted(words.keys() - notes):
+            cause = f"column {column + 1} holds {words[column][:30]!r}, which is not a number"
+            raise FormatError(path, cause + "; mend the cell, or delete the column", line)
+        table.append(np.delete(values, list(words)) if words else values)
+        if len(table[-1]) != len(table[0]):
+            cause = f"this row has {len(table[-1])} values, but the first has {len(table[0])}"
+            raise FormatError(path, cause + "; is the file truncated?", line)
+    return np.array(table)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -75,17 +105,24 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _number(cell: str, separator: str) -> float | None:
+def _numbers(cells: list[str], separator: str) -> np.ndarray:
+    try:
+        values = np.array(list(map(float, cells)))
+    except ValueError:
+        values = np.array([_number(cell, separator) for cell in cells])
+    return np.where(np.isfinite(values), values, math.nan)
+
+
+def _number(cell: str, separator: str) -> float:
     cell = cell.replace("\N{MINUS SIGN}", "-").lstrip("'")
     try:
-        value = float(cell if separator == "," else cell.replace(",", "."))
+        return float(cell if separator == "," else cell.replace(",", "."))
     except ValueError:
-        return None
-    return value if math.isfinite(value) else None
+        return math.nan
 
 
-def _is_heading(values: list[float | None]) -> bool:
+def _is_heading(values: np.ndarray) -> bool:
     """A title, or names of columns. A row of data with one bad cell is neither."""
-    numbers = [value for value in values if value is not None]
+    numbers = values[~np.isnan(values)]
     counting = len(numbers) > 3 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
     return len(values) < 2 or 2 * len(numbers) <= len(values) or counting

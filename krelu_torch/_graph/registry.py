@@ -20,6 +20,8 @@ RULES: dict[str, Rule] = {}
 #: Rules that are handed the call's own function first.
 GENERAL_RULES: dict[str, Rule] = {}
 MODULES: dict[type[nn.Module], Callable[..., BoundedLayer]] = {}
+#: The layers that users have registered, by module class or by the name of an operation.
+REGISTERED: dict[type[nn.Module] | str, type[BoundedLayer]] = {}
 
 
 def rule(names: str, table: dict[str, Rule] = RULES) -> Callable[[R], R]:
@@ -58,22 +60,11 @@ def register(*operations: Any) -> Callable[[L], L]:
     def add(layer: L) -> L:
         if not (isinstance(layer, type) and issubclass(layer, BoundedLayer)):
             raise TypeError("register decorates a subclass of SmoothActivation or AffineLayer")
-        build: Any = layer
-
-        def from_module(module: nn.Module) -> BoundedLayer:
-            takes_module = getattr(build.__init__, "__code__", None) and (
-                build.__init__.__code__.co_argcount > 1
-            )
-            return build(module) if takes_module else build()
-
-        def from_call(input: Value, *args: Any, inplace: bool = False, **kwargs: Any) -> Value:
-            return input.then(build(*args, **kwargs))
-
         for operation in operations:
             if isinstance(operation, type) and issubclass(operation, nn.Module):
-                MODULES[operation] = from_module
+                adopt(operation, layer)
             elif _is_torch_function(operation):
-                RULES[operation_name(operation)[0]] = from_call
+                adopt(operation_name(operation)[0], layer)
             else:
                 raise TypeError(
                     f"cannot register {operation!r}: name an nn.Module class or a function of "
@@ -82,6 +73,21 @@ def register(*operations: Any) -> Callable[[L], L]:
         return layer
 
     return add
+
+
+def adopt(operation: type[nn.Module] | str, layer: Any) -> None:
+    def from_module(module: nn.Module) -> BoundedLayer:
+        code = getattr(layer.__init__, "__code__", None)
+        return layer(module) if code and code.co_argcount > 1 else layer()
+
+    def from_call(input: Value, *args: Any, inplace: bool = False, **kwargs: Any) -> Value:
+        return input.then(layer(*args, **kwargs))
+
+    REGISTERED[operation] = layer
+    if isinstance(operation, str):
+        RULES[operation] = from_call
+    else:
+        MODULES[operation] = from_module
 
 
 def _is_torch_function(operation: Any) -> bool:

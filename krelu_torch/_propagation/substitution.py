@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -92,9 +93,6 @@ class Linearisation:
     anchors: dict[int, Tensor] = field(default_factory=dict)
     bands: dict[int, Band] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        self._radii = self._box_radii()
-
     def anchor(self, index: int) -> Tensor:
         """A node's value at the anchor. The activations before it must have their bands."""
         if not self.anchors:
@@ -112,7 +110,8 @@ class Linearisation:
         slope = lower.slope.lerp(upper.slope, 0.5)
         self.bands[index] = Band(slope, upper.slope - slope, above - middle)
 
-    def _box_radii(self) -> list[Tensor]:
+    @cached_property
+    def _radii(self) -> list[Tensor]:
         """Those of the input box, and of the boxes that the first layers only scale it to."""
         radii, nodes = [self.region.radius[:, None]], self.graph.nodes
         for index, node in enumerate(nodes[1:], 1):

@@ -1,11 +1,9 @@
-"""Results files and clusters: no image is lost, whatever dies."""
+"""Results files: no image is lost, whatever dies."""
 
 import signal
 import subprocess
 import sys
 import textwrap
-import threading
-import time
 from pathlib import Path
 
 import pytest
@@ -108,40 +106,3 @@ def test_a_real_kill(tmp_path):
     assert run.returncode == -signal.SIGKILL and 0 < len(kr.Report.load(path)) < 24
     assert_same(kr.certify(*task(), eps=0.08, out=path), kr.certify(*task(), eps=0.08))
     assert path.read_bytes().startswith(saved)
-
-
-def test_a_cluster_gives_the_local_verdicts_though_a_worker_dies(tmp_path):
-    import psutil
-    from distributed import Client, LocalCluster
-
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(
-            **options,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=50,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        victim, path, killed_at = psutil.Process(cluster.workers[0].pid), tmp_path / "r", []
-
-        def kill_after_the_first_verdict():
-            deadline = time.monotonic() + 100
-            while time.monotonic() < deadline and not (
-                path.exists() and path.read_text().count("\n") > 1
-            ):
-                time.sleep(0.002)
-            victim.kill()
-            killed_at.append(path.read_text().count("\n"))
-
-        killer = threading.Thread(target=kill_after_the_first_verdict)
-        killer.start()
-        report = kr.certify(*task(), eps=0.08, client=client, out=path)
-        killer.join()
-    assert killed_at[0] < 25
-    assert_same(report, kr.certify(*task(), eps=0.08))

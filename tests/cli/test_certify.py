@@ -1,10 +1,13 @@
+import gzip
 import os
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import save_file
 from torch import nn
 
 import krelu_torch as kr
@@ -40,12 +43,17 @@ def test_every_model_and_data_format_gives_the_librarys_result(work, capsys):
     model, images, labels = work
     export_onnx(model, images[:1], "model.onnx")
     torch.export.save(torch.export.export(model, (images[:2],)), "model.pt2")
+    save_file(model.state_dict(), "weights.safetensors")
+    for name in ("model.pt2", "weights.safetensors"):
+        Path(f"{name}.gz").write_bytes(gzip.compress(Path(name).read_bytes()))
     net = kr.wrap(model, images[:1], domain=(-2, 2))
     expected = kr.certify(net, (images - 0.5) / 0.25, labels, eps=20 / 255, method="crown")
     assert {"certified", "falsified"} <= set(expected.status)
     sources = [
         "model.onnx --data data.csv",
         "model.pt2 --data data.npz",
+        "model.pt2.gz --data data.npz",
+        f"{FACTORY} --weights weights.safetensors.gz --data data.csv",
         f"{FACTORY} --weights weights.pt --data data.csv",
     ]
     for number, source in enumerate(sources):

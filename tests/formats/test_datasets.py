@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from krelu_torch._formats import datasets
+from krelu_torch._formats.pixels import scaled, shaped
 
 CLEAN = "7,0,128,255,3\n2,9,0,0,64\n"
 FORMS = {
@@ -18,6 +19,7 @@ FORMS = {
     "quoted": b'"7","0","128","255","3"\r"2", "9","0","0","64"',
     "pandas": b",a,b,c,d,label\n0,0,128,255,3,7\n1,9,0,0,64,2\n",
     "comments": ("# label,a,b,c,d\n" + CLEAN + "# the end\n").encode(),
+    "notes": b"file,label,a,b,c,d,note\na.png,7,0,128,255,3,\nb.png,2,9,0,0,64,blurred\n",
     "gzipped": gzip.compress(CLEAN.encode()),
 }
 
@@ -36,6 +38,8 @@ def test_a_csv_as_people_save_it(form, tmp_path):
         ("7,0,x,255,3\n" + CLEAN, "csv:1: column 3"),
         ("a,b\n", "no row"),
         (CLEAN + "#DIV/0!,1,2,3,4\n", "csv:3: column 1"),
+        ("label,a,b,c\ncat,1,2,7\ndog,3,4,7\n", "csv:2: column 1 holds 'cat'"),
+        ("label,a,b,c\n1,1,2,7\n2,3,n/a,7\n", "csv:3: column 3"),
         ("0.5,1,0\n", "labels"),
     ],
 )
@@ -47,7 +51,7 @@ def test_a_bad_csv_names_the_place(text, cause, tmp_path):
 
 def test_pixels_are_scaled_or_the_doubt_is_named():
     def top(values, scale=None, domain=None):
-        return datasets.scaled(np.array([values]), "d", scale, domain).max()
+        return scaled(np.array([values]), "d", scale, domain).max()
 
     assert top([0.0, 255.0]) == top([0.0, 1.0]) == top([0.5, 2.0], 2) == 1
     assert top([0.0, 255.0], domain=255) == 255 and top([-0.4, 2.8]) == 2.8
@@ -57,13 +61,13 @@ def test_pixels_are_scaled_or_the_doubt_is_named():
 
 def test_colour_comes_last_in_a_flat_row():
     rows = np.arange(12)[None]
-    assert datasets.shaped(rows, (3, 2, 2), "d")[0, 0].tolist() == [[0, 3], [6, 9]]
-    assert datasets.shaped(rows, (3, 2, 2), "d", channels_first=True)[0, 0].tolist() == [
+    assert shaped(rows, (3, 2, 2), "d")[0, 0].tolist() == [[0, 3], [6, 9]]
+    assert shaped(rows, (3, 2, 2), "d", channels_first=True)[0, 0].tolist() == [
         [0, 1],
         [2, 3],
     ]
     with pytest.raises(ValueError, match="model takes"):
-        datasets.shaped(rows, (1, 4, 4), "d")
+        shaped(rows, (1, 4, 4), "d")
 
 
 def test_image_folders_and_arrays(tmp_path):
@@ -73,7 +77,7 @@ def test_image_folders_and_arrays(tmp_path):
         Image.fromarray(grey).save(tmp_path / name / "a.png")
     (tmp_path / "2" / "._a.png").write_bytes(b"left by macOS")
     pixels, labels = datasets.read_images(str(tmp_path))
-    assert labels.tolist() == [10, 2] and (datasets.shaped(pixels, (1, 2, 2), "d") == grey).all()
+    assert labels.tolist() == [10, 2] and (shaped(pixels, (1, 2, 2), "d") == grey).all()
     np.savez(tmp_path / "d.npz", x_test=pixels, y_test=labels)
     assert datasets.read_images(str(tmp_path / "d.npz"), rows=slice(1, 2)).labels.tolist() == [2]
     np.savez(tmp_path / "d.npz", images=np.array([{}]), labels=[0])

@@ -1,0 +1,36 @@
+"""How images are certified, checked once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._arguments import as_norm, check_count, check_positive
+from .._methods import Method, as_method
+from .._resources import cores
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``timeout`` is seconds for one image, and ``workers`` the processes for costly steps."""
+
+    norm: float
+    method: Method
+    timeout: float
+    attack: bool
+    workers: int
+
+    @staticmethod
+    def of(
+        norm: float | str,
+        method: str | Method,
+        timeout: float | None,
+        attack: bool,
+        workers: int | None,
+    ) -> Settings:
+        """From the arguments as users give them."""
+        timeout = math.inf if timeout is None else timeout
+        workers = cores() if workers is None else workers
+        check_positive(timeout, "timeout")
+        check_count(workers, "workers")
+        return Settings(as_norm(norm), as_method(method), timeout, attack, max(1, workers))

@@ -1,0 +1,70 @@
+"""Sends a wrapped model to a process that has seen neither it nor the user's script."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import cloudpickle
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from .._graph.registry import REGISTERED, adopt
+from .._module import BoundedModule, without_runners
+from .._resources import evaluating
+from .settings import Settings
+
+
+def packed(net: BoundedModule, settings: Settings) -> bytes:
+    """The model as in eval mode, with the layers that the user registered for it."""
+    used = {type(node.layer) for node in net._graph().nodes}
+    layers = {operation: layer for operation, layer in REGISTERED.items() if layer in used}
+    stream = io.BytesIO()
+    try:
+        with evaluating(net), torch.no_grad():
+            _Packer(stream).dump((net, layers, settings))
+    except Exception as error:
+        raise TypeError(
+            f"the model cannot be sent to the workers ({error}); take what does not pickle out "
+            "of it, or certify without a client"
+        ) from error
+    return stream.getvalue()
+
+
+def unpacked(content: bytes) -> tuple[BoundedModule, Settings]:
+    """The model, on this process's own device."""
+    net, layers, settings = cloudpickle.loads(content)
+    for operation, layer in layers.items():
+        adopt(operation, layer)
+    return net.to(_own_device()), settings
+
+
+def _own_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _on_own_device(tensor: Tensor, is_parameter: bool) -> Tensor:
+    tensor = tensor.to(_own_device())
+    return nn.Parameter(tensor, requires_grad=False) if is_parameter else tensor
+
+
+def _itself(module: nn.Module) -> nn.Module:
+    return module
+
+
+class _Packer(cloudpickle.Pickler):
+    """Leaves behind what is tied to this process: devices, runners and parametrisations."""
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, Tensor) and item.device.type != "cpu":
+            return _on_own_device, (item.detach().cpu(), isinstance(item, nn.Parameter))
+        if isinstance(item, nn.Module) and without_runners(item) is not item:
+            return _itself, (without_runners(item),)
+        if isinstance(item, nn.Module) and parametrize.is_parametrized(item):
+            modules, names = dict(item._modules), item.get_submodule("parametrizations")._modules
+            del modules["parametrizations"]
+            buffers = item._buffers | {name: getattr(item, name).detach() for name in names}
+            state = vars(item) | {"_modules": modules, "_buffers": buffers}
+            return object.__new__, (parametrize.type_before_parametrizations(item),), state
+        return super().reducer_override(item)
