@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ._graph.graph import Graph
+from ._norms import p_norm
 from ._propagation.objectives import Objective
 from ._query import Query
-from ._regions import InputSet, p_norm
+from ._regions import InputSet
 from ._resources import Budget
 from ._tensors import slices
 

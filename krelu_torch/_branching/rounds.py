@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule, columns
-from .._dual.maps import MatrixMap
+from .._dual.matrices import MatrixMap
 from .._dual.relaxation import Relaxation
 from .._krelu.octahedra import HullRecipe, add_hulls
 from .._query import Query

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._bounds import Bounds
-from .._regions import p_norm, rounded_down
+from .._norms import p_norm
+from .._regions import rounded_down
 from .._resources import evaluating
 
 

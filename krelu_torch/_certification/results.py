@@ -6,6 +6,7 @@ line for the same image replaces an earlier one.
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import json
 import math
@@ -83,6 +84,8 @@ def read_results(path: PathLike) -> tuple[dict[str, Any] | None, list[tuple[Verd
         content = path.read_bytes()
     except OSError as error:
         raise FormatError(path, f"{error.strerror}; check the path") from error
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise FormatError(path, "it has been saved as UTF-16, but JSON Lines is UTF-8; save it so")
     header, verdicts, whole = None, {}, 0
     for number, line in enumerate(content.splitlines(keepends=True), 1):
         try:
@@ -116,7 +119,7 @@ def _checked_header(path: Path, record: Any) -> dict[str, Any]:
         raise FormatError(path, "not a results file; name another file", 1)
     if record.get("version") != VERSION:
         raise FormatError(
-            path, f"format version {record.get('version')} needs a newer krelu-torch", 1
+            path, f"format version {record.get('version')!r} needs a newer krelu-torch", 1
         )
     return record
 

@@ -12,7 +12,8 @@ from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
 from .blocks import Block
-from .maps import AffineMap, GraphMap, MatrixMap, matrix_elements
+from .maps import AffineMap, GraphMap
+from .matrices import MatrixMap, matrix_elements
 
 
 class Relaxation:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import sys
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -102,9 +101,10 @@ def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
                 ("labels", "y_test", "y", "targets", "arr_1"),
             )
         )
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:
+        # Damage surfaces as any of zipfile's, zlib's and the header parser's errors.
         raise FormatError(
-            path, f"not a NumPy file of plain arrays, or a truncated one ({error})"
+            path, f"not a NumPy file of plain arrays, or a damaged one ({error})"
         ) from error
     if pixels is None or (labels is None and len(keys) > 1):
         raise FormatError(
@@ -138,7 +138,7 @@ def _image_folder(path: Path, rows: slice) -> Images:
                 if image.mode.startswith(("I", "F")):
                     raise OSError("it has more than 8 bits a pixel")
                 images.append(np.asarray(image.convert("RGB")))
-        except OSError as error:
+        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
             raise FormatError(file, f"not a readable image ({error})") from error
         if images[-1].shape != images[0].shape:
             raise FormatError(

@@ -39,6 +39,8 @@ def read_bytes(path: PathLike) -> bytes:
         raise FormatError(path, "it unpacks to 2 GiB or more; unpack it first")
     if not content:
         raise FormatError(path, "the file is empty")
+    if content.startswith(b"version https://git-lfs."):
+        raise FormatError(path, "this is only Git LFS's pointer to the file; run git lfs pull")
     return content
 
 

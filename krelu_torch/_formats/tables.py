@@ -38,7 +38,16 @@ def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     if (table[:, label] != table[:, label].round()).any():
         cause = f'column {label + 1} is not whole labels; put them first, or head them "label"'
         raise FormatError(path, cause)
-    return np.delete(table, [*range(skipped), label], 1), table[:, label].astype(np.int64)
+    pixels = [column for column in range(skipped, table.shape[1]) if column != label]
+    return table[:, _in_order(pixels, names)], table[:, label].astype(np.int64)
+
+
+def _in_order(columns: list[int], names: list[str]) -> list[int]:
+    """Columns headed like ``pixel1, pixel10, pixel2`` go by their numbers, and others by place."""
+    stems = [names[column].rstrip("0123456789") for column in columns] if names else []
+    if len(set(stems)) != 1 or stems[0] in (names[column] for column in columns):
+        return columns
+    return sorted(columns, key=lambda column: int(names[column].removeprefix(stems[0])))
 
 
 def _rows(lines: list[str]) -> tuple[list[str], list[_Row]]:

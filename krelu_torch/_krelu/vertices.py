@@ -1,7 +1,7 @@
 """The vertices of each group's polytope, cut along the axes.
 
-The planes are first moved outwards by tiny, unequal amounts. That leaves no vertex
- on more than k planes, so none is found twice and none is a close call.
+The planes are first moved outwards by tiny, unequal amounts. That leaves no vertex on more than k
+planes, so none is found twice and none is a close call.
 """
 
 from __future__ import annotations

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._dual.blocks import Block
-from .._dual.maps import MatrixMap
+from .._dual.matrices import MatrixMap
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError
 from .._krelu.facets import Facets, lifted

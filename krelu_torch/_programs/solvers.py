@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .._bounds import Bounds
-from .._regions import steepest_descent
+from .._norms import steepest_descent
 from .program import Constraints, Program
 
 _TIME_OPTIONS = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "GUROBI": "TimeLimit"}

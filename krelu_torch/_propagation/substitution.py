@@ -19,7 +19,8 @@ from .._bounds import Bounds
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer, Line
 from .._layers.rows import Rows
-from .._regions import InputSet, steepest_descent
+from .._norms import steepest_descent
+from .._regions import InputSet
 from .._resources import Budget, recomputing
 from .._tensors import slices
 from .objectives import Objective

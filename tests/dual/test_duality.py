@@ -8,7 +8,8 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._dual.ascent import Schedule, minimise
-from krelu_torch._dual.maps import GraphMap, MatrixMap
+from krelu_torch._dual.maps import GraphMap
+from krelu_torch._dual.matrices import MatrixMap
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
 from krelu_torch._programs.stage import SolverStage

@@ -20,6 +20,7 @@ FORMS = {
     "pandas": b",a,b,c,d,label\n0,0,128,255,3,7\n1,9,0,0,64,2\n",
     "comments": ("# label,a,b,c,d\n" + CLEAN + "# the end\n").encode(),
     "notes": b"file,label,a,b,c,d,note\na.png,7,0,128,255,3,\nb.png,2,9,0,0,64,blurred\n",
+    "sorted as text": b"label,p10,p11,p8,p9\n7,255,3,0,128\n2,0,64,9,0\n",
     "gzipped": gzip.compress(CLEAN.encode()),
 }
 
@@ -40,6 +41,7 @@ def test_a_csv_as_people_save_it(form, tmp_path):
         (CLEAN + "#DIV/0!,1,2,3,4\n", "csv:3: column 1"),
         ("label,a,b,c\ncat,1,2,7\ndog,3,4,7\n", "csv:2: column 1 holds 'cat'"),
         ("label,a,b,c\n1,1,2,7\n2,3,n/a,7\n", "csv:3: column 3"),
+        ("version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("0.5,1,0\n", "labels"),
     ],
 )

@@ -7,6 +7,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +15,11 @@ from ..._errors import UnsupportedModelError
 from ..files import FormatError, PathLike, read_bytes
 from .operators import OPERATORS
 from .runtime import Runtime, compare
+
+_DOMAINS = ("", "ai.onnx")
+#: By ONNX's numbers for them.
+_FLOATS = {1: np.float32, 10: np.float16, 11: np.float64}
+_PLAIN_VALUES = {"value", "value_int", "value_ints", "value_float", "value_floats"}
 
 
 @dataclass(frozen=True)
@@ -85,43 +91,45 @@ def load_onnx(path: PathLike) -> nn.Module:
 
 def read_onnx(path: PathLike) -> tuple[OnnxModule, Runtime]:
     import onnx
-    from google.protobuf.message import DecodeError
 
     content = read_bytes(path)
     try:
         model = onnx.load_model_from_string(content)
         onnx.load_external_data_for_model(model, os.path.dirname(os.fspath(path)))
         constants = {tensor.name: _tensor(tensor) for tensor in model.graph.initializer}
-    except (DecodeError, ValueError, TypeError, OSError, onnx.checker.ValidationError) as error:
+        names, shape, dtype = _interface(path, model.graph, constants)
+        opsets = [entry.version for entry in model.opset_import if entry.domain in _DOMAINS]
+        steps = _with_silu(_steps(model.graph, max(opsets, default=1), constants))
+    except (FormatError, UnsupportedModelError):
+        raise
+    except Exception as error:
+        # Damage that still parses surfaces as any kind of error.
         raise FormatError(path, f"not an ONNX model, or a truncated one ({error})") from error
-    graph = model.graph
+    module = OnnxModule(steps, constants, names, shape, len(shape) > 1).eval()
+    try:
+        runtime = Runtime(model, names[0], shape, dtype)
+    except Exception as error:
+        cause = f"onnxruntime rejects it, so it may be damaged ({error})"
+        raise FormatError(path, cause) from error
+    compare(path, module, module.input_shape, runtime)
+    return module, runtime
+
+
+def _interface(
+    path: PathLike, graph: Any, constants: dict[str, Tensor]
+) -> tuple[tuple[str, str], tuple[int, ...], Any]:
+    """The names of the input and the output, and the input's shape and NumPy type."""
     inputs = [value for value in graph.input if value.name not in constants]
     if len(inputs) != 1 or len(graph.output) != 1:
         cause = f"expected one input and one output, not {len(inputs)} and {len(graph.output)}"
         raise FormatError(path, cause + "; is the file truncated?" * (not inputs))
     kind = inputs[0].type.tensor_type
     sizes = [dim.dim_value for dim in kind.shape.dim]
-    if not sizes or min(sizes[1:], default=1) < 1 or kind.elem_type not in (1, 10, 11):
-        raise FormatError(
-            path, "the input must be floating point, of fixed size apart from the batch"
-        )
-    opset = max(
-        (entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")),
-        default=1,
-    )
-    shape, names = (max(sizes[0], 1), *sizes[1:]), (inputs[0].name, graph.output[0].name)
-    steps = _with_silu(_steps(graph, opset, constants))
-    module = OnnxModule(steps, constants, names, shape, len(shape) > 1).eval()
-    try:
-        runtime = Runtime(
-            model, names[0], shape, onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type)
-        )
-    except Exception as error:
-        raise FormatError(
-            path, f"onnxruntime rejects it, so it may be damaged ({error})"
-        ) from error
-    compare(path, module, module.input_shape, runtime)
-    return module, runtime
+    if not sizes or min(sizes[1:], default=1) < 1 or kind.elem_type not in _FLOATS:
+        cause = "the input must be floating point, of fixed size apart from the batch"
+        raise FormatError(path, cause)
+    shape = (max(sizes[0], 1), *sizes[1:])
+    return (inputs[0].name, graph.output[0].name), shape, _FLOATS[kind.elem_type]
 
 
 def _tensor(proto: Any) -> Tensor:
@@ -146,15 +154,9 @@ def _steps(graph: Any, opset: int, constants: dict[str, Tensor]) -> list[_Step]:
     for number, node in enumerate(graph.node):
         place = f"node {node.name or number} ({node.op_type})"
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-        if node.op_type == "Constant" and set(attributes) & {
-            "value",
-            "value_int",
-            "value_ints",
-            "value_float",
-            "value_floats",
-        }:
+        if node.op_type == "Constant" and set(attributes) & _PLAIN_VALUES:
             constants[node.output[0]] = torch.as_tensor(attributes.popitem()[1], device="cpu")
-        elif node.op_type not in OPERATORS or node.domain not in ("", "ai.onnx"):
+        elif node.op_type not in OPERATORS or node.domain not in _DOMAINS:
             problems.append(
                 f"{place}: this ONNX operator is not supported; replace it before exporting"
             )

@@ -19,8 +19,9 @@ class Runtime:
 
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
+        # Its fallback would write to standard output, where the verdict goes.
         self._session = onnxruntime.InferenceSession(
-            model.SerializeToString(), options, providers=["CPUExecutionProvider"]
+            model.SerializeToString(), options, ["CPUExecutionProvider"], enable_fallback=False
         )
         self._name, self._shape, self.dtype = name, shape, dtype
 

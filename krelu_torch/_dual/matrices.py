@@ -1,0 +1,140 @@
+"""The affine map multiplied out into matrices, for problems that are swept many times."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._graph.graph import Graph
+from .._layers.rows import Rows
+from .._propagation.substitution import pull_back
+from .._resources import Budget
+from .._tensors import slices
+from .maps import Activate, AffineMap, GraphMap, Relax
+
+
+class Matrix:
+    """``[batch, outputs, inputs]``, multiplied as a sparse matrix where that is faster."""
+
+    def __init__(self, dense: Tensor) -> None:
+        self.dense = dense
+        self._bags: tuple[Tensor, Tensor, Tensor] | None = None
+        if dense.device.type == "cpu" and dense[0].numel() > 1 << 14:
+            mask = dense != 0
+            if int(mask.sum()) < 0.25 * dense.numel():
+                image, row, column = slices(mask.nonzero(), 1)
+                counts = mask.sum(2).flatten()
+                starts = counts.cumsum(0) - counts
+                self._bags = image * dense.shape[2] + column, starts, dense[image, row, column]
+
+    def times(self, x: Tensor, plus: Tensor | None = None) -> Tensor:
+        """The product, added in place to ``plus``."""
+        if self._bags is None:
+            return self.dense @ x if plus is None else plus.baddbmm_(self.dense, x)
+        columns, starts, entries = self._bags
+        rows = F.embedding_bag(
+            columns, x.flatten(0, 1), starts, mode="sum", per_sample_weights=entries
+        )
+        rows = rows.reshape(len(x), -1, x.shape[2])
+        return rows if plus is None else plus.add_(rows)
+
+
+class MatrixMap(AffineMap):
+    """A ``GraphMap`` multiplied out, so that a sweep touches only the neurons of the blocks.
+
+    ``links[k][j]`` takes block j's ``z`` to block k's ``x``, and ``links[k][-1]`` takes the start.
+    That is the input, or ``basis @ input`` if the first layer's live neurons are fewer.
+    """
+
+    def __init__(self, walk: GraphMap, budget: Budget) -> None:
+        super().__init__(walk.graph, walk.region, walk.blocks)
+        self.offsets, self._walk, self._budget = walk.offsets, walk, budget
+        self.links: dict[int, dict[int, Matrix]] = {}
+        self._transposes: dict[int, dict[int, Matrix]] = {}
+        self.basis: Matrix | None = None
+        self._hub, self._live = self._bottleneck()
+        if self._live is not None:
+            hub = self.graph.nodes[self._hub]
+            units = F.one_hot(self._live, hub.size).to(self.unit.dtype)
+            first = Rows(units.reshape(*units.shape[:2], *hub.shape), slice(None))
+            rows = pull_back(self.graph, {self._hub: first}, lambda index, rows: None)
+            assert rows is not None
+            basis = rows.values.flatten(2) * self.unit[:, None]
+            self.basis, self._basis_transposed = Matrix(basis), Matrix(basis.mT.contiguous())
+
+    def _bottleneck(self) -> tuple[int, Tensor | None]:
+        if not self.blocks:
+            return 0, None
+        first, hub = self.blocks[0], self.sources[0]
+        later = enumerate(self.graph.nodes[hub + 1 :], hub + 1)
+        if any(min(node.inputs) <= hub for index, node in later if index != first.node):
+            return 0, None
+        live = (first.through != 0).to(self.unit.dtype).flatten(1).scatter(1, first.index, 1.0)
+        count, inputs, neurons = max(1, int(live.sum(1).max())), self.unit.shape[1], sum(self.sizes)
+        if count * (inputs + neurons) > 0.8 * inputs * neurons:
+            return 0, None
+        return hub, live.topk(count, 1).indices
+
+    def prepare(self, stop: int) -> None:
+        """Multiplies out the links that a sweep from block ``stop`` needs."""
+        for k in [*self.upstream[stop], stop]:
+            if k not in self.links:
+                size = self._budget.fit(len(self.region) * self._walk.width(k), self.unit)
+                pieces = self._budget.pieces(self.sizes[k], size, lambda rows: self._piece(k, rows))  # noqa: B023
+                joined = {j: torch.cat([p[j] for p in pieces], 2) for j in (pieces or [{}])[0]}
+                joined = {j: matrix for j, matrix in joined.items() if matrix.numel()}
+                self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
+                self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
+
+    def _piece(self, k: int, rows: slice) -> dict[int, Tensor]:
+        found = {}
+
+        def note(j: int, on_z: Tensor) -> Tensor:
+            found[j] = on_z
+            return torch.zeros_like(on_z)
+
+        every = torch.arange(self.sizes[k], device=self.unit.device)
+        units = (every[:, None] == every[rows]).to(self.unit.dtype).expand(len(self.region), -1, -1)
+        start = self._walk.pull(k, units, note, self._hub)
+        if self._live is None:
+            found[-1] = start * self.unit[..., None]
+        else:
+            found[-1] = start.gather(1, self._live[..., None].expand(-1, -1, start.shape[2]))
+        return found
+
+    def width(self, stop: int) -> int:
+        return max(self.unit.shape[1], *self.sizes[: stop + 1])
+
+    def backward(self, stop: int, objective: Tensor, relax: Relax) -> Tensor:
+        self.prepare(stop)
+        weights: dict[int, Tensor] = {}
+        on_x = objective
+        for k in [stop, *reversed(self.upstream[stop])]:
+            if k != stop and self.sizes[k]:
+                on_x = relax(k, weights.pop(k))
+            for j, matrix in self._transposes[k].items():
+                weights[j] = matrix.times(on_x, weights.get(j))
+        return weights[-1]
+
+    def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
+        values = {-1: start}
+        for k in self.upstream[stop]:
+            if self.sizes[k]:
+                x = self.links[k][-1].times(start).add_(self.offsets[k][..., None])
+                for j, matrix in self.links[k].items():
+                    x = x if j < 0 else matrix.times(values[j], x)
+                values[k] = activate(k, x)
+
+    def _as_start(self, step: Tensor, sign: int) -> Tensor:
+        return super()._as_start(step if self.basis is None else self.basis.times(step), sign)
+
+    def on_input(self, weight: Tensor) -> Tensor:
+        return weight if self.basis is None else self._basis_transposed.times(weight)
+
+
+def matrix_elements(graph: Graph, neurons: int) -> int:
+    """About how many numbers a ``MatrixMap`` holds for one image."""
+    return (neurons + graph.nodes[-1].size) * (2 * math.prod(graph.nodes[0].shape) + neurons)

@@ -1,0 +1,72 @@
+"""The methods that tighten CROWN's bounds, with each neuron relaxed alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from .._arguments import check_count
+from .._dual.relaxation import Relaxation, in_relaxations
+from .._query import Query
+from .base import Method
+from .propagating import Crown
+from .steps import ascend_rows, check_solver, solver_stage, sweep
+
+
+class Refining(Method):
+    """A method that starts from CROWN's bounds and tightens them."""
+
+    def _run(self, query: Query) -> None:
+        with torch.no_grad():
+            if not query.inner:
+                Crown()._run(query)
+            if not query.settled:
+                self._refine(query)
+
+    def _refine(self, query: Query) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class AlphaCrown(Refining):
+    """Lines chosen by dual ascent, for every bound anew.
+
+    Each inner bound gets ``steps`` steps, and the final ones three times as many.
+    """
+
+    steps: int = 20
+    _name = "alpha-crown"
+
+    def __post_init__(self) -> None:
+        check_count(self.steps, "steps")
+
+    def _refine(self, query: Query) -> None:
+        in_relaxations(query, lambda part, relaxation: sweep(part, relaxation, self.steps))
+
+
+@dataclass(frozen=True)
+class TriangleLP(Refining):
+    """The triangle LP: for the outputs only, or with ``refine`` for every unstable neuron too."""
+
+    refine: bool = False
+    solver: str | None = None
+    _batched = False
+
+    @property
+    def _label(self) -> str:
+        return "lp-all" if self.refine else "lp-last"
+
+    def _check(self, norm: float) -> None:
+        check_solver(self.solver, norm)
+
+    def _refine(self, query: Query) -> None:
+        def solve(image: Query, relaxation: Relaxation) -> None:
+            stage = solver_stage(image, relaxation, self.solver)
+            for k in range(relaxation.output if self.refine else 0):
+                stage.tighten(k, relaxation.blocks[k].unstable[0].nonzero()[:, 0])
+            stage.bound_rows()
+            # With no unstable neuron left there is no LP, and one pass is exact.
+            ascend_rows(image, relaxation, 0)
+
+        in_relaxations(query, solve, alone=True)
