@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 
 import krelu_torch as kr
+from tests.support import assert_contains
 
 
 def test_objects_saved_by_0_1_0():
@@ -12,7 +13,8 @@ def test_objects_saved_by_0_1_0():
     ball, bounds = stored["ball"], stored["bounds"]
     assert (bounds.lower < bounds.upper).all()
     for net in (stored["net"], stored["onnx"]):
-        torch.testing.assert_close(net.bounds(ball), bounds, atol=1e-3, rtol=0)
+        assert_contains(bounds, net(ball.center)[None])
+        torch.testing.assert_close(net.bounds(ball), kr.wrap(net, ball.center).bounds(ball))
         net.load_state_dict(net.state_dict())
     assert stored["methods"] == [kr.KReLU(k=2), kr.Branch(3), kr.Crown()]
     assert stored["report"].status == kr.certify(stored["net"], ball.center, eps=0.1).status

@@ -119,9 +119,8 @@ class Report:
             note = causes(verdict.decided_by or verdict.reason for verdict in own)
             rows.append((status.value, str(len(own)), f"{self._share(status):.1%}", note))
         seconds = math.fsum(self._column("seconds"))
-        rows.append(
-            ("time", f"{seconds:.1f}", "s", f"{seconds / max(1, len(self)):.3g} s an image")
-        )
+        each = seconds / max(1, len(self))
+        rows.append(("time", f"{seconds:.1f} s", "", f"{each:.3g} s an image"))
         if self.failures:
             rows.append(
                 ("fallbacks", str(self.failures.total()), "", causes(self.failures.elements()))
@@ -129,7 +128,7 @@ class Report:
         return rows
 
     def __repr__(self) -> str:
-        return "\n".join(f"{a:<10}{b:>7} {c:<7} {d}".rstrip() for a, b, c, d in self._table())
+        return "\n".join(f"{a:<10}{b:>9} {c:>7}  {d}".rstrip() for a, b, c, d in self._table())
 
     def _repr_html_(self) -> str:
         cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._table())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -77,24 +78,11 @@ def activation(
         ("crown", "CROWN", GREEN, "-"),
     ):
         lines = net.linear_bounds(box, method)
-        ax.plot(
-            x,
-            x * lines.lower_weight[0] + lines.lower_bias,
-            style,
-            color=colour,
-            label=label,
-            zorder=3 - (style == "-"),
-        )
-        ax.plot(
-            x,
-            x * lines.upper_weight[0] + lines.upper_bias,
-            style,
-            color=colour,
-            zorder=3 - (style == "-"),
-        )
-    ax.plot(
-        x, module(x.clone()), color="black", linewidth=3, label=type(module).__name__, zorder=1.5
-    )
+        look: dict[str, Any] = {"color": colour, "zorder": 3 - (style == "-")}
+        ax.plot(x, x * lines.lower_weight[0] + lines.lower_bias, style, label=label, **look)
+        ax.plot(x, x * lines.upper_weight[0] + lines.upper_bias, style, **look)
+    name = type(module).__name__
+    ax.plot(x, module(x.clone()), color="black", linewidth=3, label=name, zorder=1.5)
     ax.set(xlabel="input", ylabel="output")
     ax.legend()
     return ax
