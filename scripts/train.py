@@ -16,7 +16,8 @@ from tqdm import tqdm
 
 import krelu_torch as kr
 from krelu_torch._cli import values
-from krelu_torch._formats import datasets
+from krelu_torch._formats.datasets import read_images
+from krelu_torch._formats.pixels import likely_shapes, scaled, shaped
 
 CHECKPOINT_VERSION = 1
 SETTINGS = ("data", "eps", "epochs", "batch", "rate", "width", "method", "seed")
@@ -38,11 +39,9 @@ def network(shape: torch.Size, width: int) -> nn.Module:
 
 
 def read(name: str, folder: str | None, train: bool) -> tuple[Tensor, Tensor]:
-    pixels, labels = datasets.read_images(name, folder, train=train)
-    pixels = datasets.shaped(pixels, datasets.likely_shapes(pixels.shape[1:])[0], name)
-    return torch.from_numpy(datasets.scaled(pixels, name, None, 1)).float(), torch.from_numpy(
-        labels
-    ).long()
+    pixels, labels = read_images(name, folder, train=train)
+    pixels = scaled(shaped(pixels, likely_shapes(pixels.shape[1:])[0], name), name, None, 1)
+    return torch.from_numpy(pixels).float(), torch.from_numpy(labels).long()
 
 
 def fit(
