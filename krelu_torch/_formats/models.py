@@ -23,6 +23,8 @@ from .files import FormatError, read_bytes
 from .onnx.loading import load_onnx
 
 _PICKLE_ADVICE = "loading it would unpickle arbitrary objects. If you trust it, add --allow-pickle"
+# What a plain tensor is pickled with. Some versions of torch.export load their samples that way.
+_TENSOR_PARTS = ("torch._utils._rebuild_tensor_v2", "collections.OrderedDict")
 
 
 def read_model(source: str, weights: str | None = None, *, allow_pickle: bool = False) -> nn.Module:
@@ -129,11 +131,11 @@ def _exported(path: str, allow_pickle: bool) -> nn.Module:
 
 @cache
 def _pickle_watchers() -> list[list[str]]:
-    """While this list has an entry, unpickling any class is refused and noted there."""
+    """While this list has an entry, unpickling more than tensors is refused and noted there."""
     watchers: list[list[str]] = []
 
     def audit(event: str, arguments: tuple[Any, ...]) -> None:
-        if watchers and event == "pickle.find_class":
+        if watchers and event == "pickle.find_class" and ".".join(arguments) not in _TENSOR_PARTS:
             watchers[-1].append(".".join(arguments))
             raise pickle.UnpicklingError("refused")
 
