@@ -22,7 +22,7 @@ _TRAILING_SHARE = 0.1
 
 def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
     def over() -> bool:
-        return query.settled or not len(unfinished_rows(query)) or query.budget.seconds < 0.01
+        return query.settled or not len(unfinished_rows(query)) or query.budget.seconds <= 0
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
     seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE

@@ -137,6 +137,15 @@ def test_the_time_limit_gives_unknown(method):
     assert report.reasons == {0: "timeout"} and math.isfinite(report.margin)
 
 
+def test_a_search_that_is_cut_short_says_timeout_however_short_the_limit():
+    model, x = dense(30, *[60] * 6, 2, gain=2.5), torch.rand(1, 30)
+    model[-1].bias.data[0] += 1.5
+    net = kr.wrap(model, x)
+    for milliseconds in range(4, 64, 4):
+        report = kr.certify(net, x, eps=0.3, timeout=milliseconds / 1000, attack=False)
+        assert report.reasons == {0: "timeout"}
+
+
 def test_workers_start_from_a_script_with_no_main_guard(tmp_path):
     script = """
         import torch, krelu_torch as kr
