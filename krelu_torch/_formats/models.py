@@ -135,8 +135,10 @@ def _pickle_watchers() -> list[list[str]]:
     watchers: list[list[str]] = []
 
     def audit(event: str, arguments: tuple[Any, ...]) -> None:
-        if watchers and event == "pickle.find_class" and ".".join(arguments) not in _TENSOR_PARTS:
-            watchers[-1].append(".".join(arguments))
+        if not watchers or event != "pickle.find_class":
+            return
+        if (name := ".".join(arguments)) not in _TENSOR_PARTS:
+            watchers[-1].append(name)
             raise pickle.UnpicklingError("refused")
 
     sys.addaudithook(audit)

@@ -129,17 +129,21 @@ def test_a_close_call_is_settled_in_double_precision():
     assert report.status == ["certified"] and report.margin.item() == pytest.approx(1e-6, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["krelu", "lp-all", "milp", "auto"])
-def test_the_time_limit_gives_unknown(method):
+def hard_task():
     model, x = dense(30, *[60] * 6, 2, gain=2.5), torch.rand(1, 30)
     model[-1].bias.data[0] += 1.5
+    return model, x
+
+
+@pytest.mark.parametrize("method", ["krelu", "lp-all", "milp", "auto"])
+def test_the_time_limit_gives_unknown(method):
+    model, x = hard_task()
     report = kr.certify(model, x, eps=0.3, method=method, timeout=0.05, attack=False)
     assert report.reasons == {0: "timeout"} and math.isfinite(report.margin)
 
 
 def test_a_search_that_is_cut_short_says_timeout_however_short_the_limit():
-    model, x = dense(30, *[60] * 6, 2, gain=2.5), torch.rand(1, 30)
-    model[-1].bias.data[0] += 1.5
+    model, x = hard_task()
     net = kr.wrap(model, x)
     for milliseconds in range(4, 64, 4):
         report = kr.certify(net, x, eps=0.3, timeout=milliseconds / 1000, attack=False)
