@@ -3,6 +3,8 @@
 The names below are the whole public interface. Modules that begin with ``_`` are private.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from ._bounds import Bounds, LinearBounds
 from ._certification.certify import certify
 from ._certification.radius import certified_radius
@@ -32,9 +34,11 @@ from ._methods import (
 from ._module import BoundedModule, wrap
 from ._regions import Ball, Box
 from ._training.loss import certified_loss
-from ._training.metric import CertifiedAccuracy
 from ._training.warmup import EpsSchedule, ibp_init
 from ._verification.verify import Verification, verify
+
+if TYPE_CHECKING:
+    from ._training.metric import CertifiedAccuracy
 
 __version__ = "0.1.0"
 
@@ -75,3 +79,12 @@ __all__ = [
     "verify",
     "wrap",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torchmetrics takes seconds, which only those who use the metric should wait for.
+    if name == "CertifiedAccuracy":
+        from ._training.metric import CertifiedAccuracy
+
+        return CertifiedAccuracy
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

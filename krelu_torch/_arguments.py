@@ -50,18 +50,51 @@ def as_norm(norm: Any) -> float:
     return p
 
 
-def as_eps(eps: Any, count: int | None = None) -> Tensor:
-    """One radius, as a scalar tensor, or ``[count]`` radii."""
+def as_eps(eps: Any) -> Tensor:
+    """Radii of any shape. A single one is a scalar."""
     radii = as_tensor(eps, "eps")
     radii = radii if radii.is_floating_point() else radii.double()
-    radii = radii.reshape(()) if radii.numel() == 1 else radii.flatten()
-    if radii.dim() and count is not None and len(radii) != count:
-        raise ValueError(
-            f"eps has {len(radii)} values for {count} images; pass one number or one for each image"
-        )
     if not bool(((radii >= 0) & (radii < math.inf)).all()):
         raise ValueError(f"eps must be finite and not negative or NaN, but is {eps}")
-    return radii
+    return radii.reshape(()) if radii.numel() == 1 else radii
+
+
+def eps_for(radii: Tensor, count: int | None, shape: tuple[int, ...], norm: float) -> Tensor:
+    """``radii`` for ``count`` inputs of this ``shape``, in the one way that they can be read.
+
+    That is a scalar, ``[count]``, or a tensor with as many dimensions as the batch.
+    """
+    if not radii.dim():
+        return radii
+    rank, given = len(shape) + 1, list(radii.shape)
+    padded = [1] * (rank - len(given)) + given
+    each_image = max(given) == radii.numel() and count in (radii.numel(), None)
+    each_input = (
+        1 < len(given) <= rank
+        and (padded[0] == 1 or count in (padded[0], None))
+        and all(size in (1, own) for size, own in zip(padded[1:], shape, strict=True))
+    )
+    if len(given) == rank and each_input:
+        each_image = given[0] == radii.numel()
+    elif each_image and each_input:
+        raise ValueError(
+            f"eps has shape {given}, which could be one value for each image or one for each "
+            f"input. Pass it flat for the first, or with shape {padded} for the second"
+        )
+    if each_image and (len(given) != rank or given[0] > 1):
+        return radii.flatten()
+    if not each_input:
+        raise ValueError(
+            f"eps has {radii.numel()} values for {'the' if count is None else count} images, with "
+            f"shape {given}; pass one number, a flat list with one for each image, or {rank} "
+            f"dimensions that broadcast to [batch, {', '.join(map(str, shape))}]"
+        )
+    if norm != math.inf:
+        raise ValueError(
+            'an eps for each channel or input needs norm="inf". For normalised data under another '
+            "norm, use wrap(..., normalized=(mean, std))"
+        )
+    return radii.reshape(padded)
 
 
 def as_labels(labels: Any, count: int, classes: int) -> Tensor:

@@ -15,6 +15,8 @@ from ._regions import InputSet
 from ._resources import Budget
 from ._tensors import slices
 
+_SHORT_STEPS = 10
+
 
 def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -> None:
     """Attacks up to ``rows`` open rows of each undecided image, each from ``starts`` random points.
@@ -27,7 +29,8 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
         is_open = ~(query.lower > query.goal[:, None]) & ~query.refuted[:, None]
     promise = torch.where(query.upper < math.inf, query.upper, query.lower).nan_to_num()
     order = promise.masked_fill(~is_open, math.inf).argsort(dim=1, stable=True)[:, :rows]
-    image, place = slices(is_open.gather(1, order).nonzero(), 1)
+    # Every image's most promising row comes before any image's second.
+    place, image = slices(is_open.gather(1, order).T.nonzero(), 1)
     if not len(image):
         return
     generator = torch.Generator().manual_seed(seed)
@@ -37,26 +40,56 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
     noise = noise.to(region.center.dtype).to(region.center.device)
     objective = query.objective.take(order).map(lambda t: t[image, place][:, None])
 
-    def work(pairs: slice) -> Tensor:
-        own = region[image[pairs]]
+    def work(pairs: slice) -> None:
+        if query.goal is not None and bool(query.refuted[image[pairs]].all()):
+            return
+        own, rows = region[image[pairs]], objective.map(lambda t: t[pairs])
         points = own.center.flatten(1)[:, None] + noise * own.radius.flatten(1)[:, None]
         if starts > 2:
             # The best point so far, which may be a search's minimiser, is one of the starts.
             points = torch.cat([query.witness[image[pairs]][:, None], points[:, 1:]], 1)
-        return descend(
-            query.graph, own, objective.map(lambda t: t[pairs]), points, steps, query.budget
-        )
+        enough = None if query.goal is None else _clearly_negative(query)[image[pairs]]
+        found = descend(query.graph, own, rows, points, steps, query.budget, enough)
+        query.offer_for(image[pairs], found)
 
     size = query.budget.fit(starts * query.graph.total // 2, noise)
-    found = torch.cat(query.budget.pieces(len(image), size, work))
-    points = query.witness[:, None].repeat(1, order.shape[1], 1)
-    query.offer(points.index_put((image, place), found))
+    query.budget.pieces(len(image), size, work)
+
+
+def short_attack(query: Query) -> None:
+    """A few steps from the centre of each undecided image, down whichever row is least."""
+    image = (~query.refuted).nonzero()[:, 0]
+
+    def work(rows: slice) -> None:
+        part, enough = query[image[rows]], _clearly_negative(query)[image[rows]]
+        start = part.region.center.flatten(1)[:, None]
+        found = descend(
+            part.graph, part.region, part.objective, start, _SHORT_STEPS, part.budget, enough
+        )
+        query.offer_for(image[rows], found)
+
+    query.budget.pieces(len(image), query.budget.fit(query.graph.total // 2, query.lower), work)
+
+
+def _clearly_negative(query: Query) -> Tensor:
+    """``[batch]``: a value so far below zero that rounding the point cannot undo it."""
+    assert query.goal is not None
+    return -4 * query.goal - 0.05 * query.upper.amin(1).abs().nan_to_num(0, 0)
 
 
 def descend(
-    graph: Graph, region: InputSet, objective: Objective, points: Tensor, steps: int, budget: Budget
+    graph: Graph,
+    region: InputSet,
+    objective: Objective,
+    points: Tensor,
+    steps: int,
+    budget: Budget,
+    enough: Tensor | None,
 ) -> Tensor:
-    """The best point ``[batch, inputs]`` down one row, from ``[batch, starts, inputs]``."""
+    """The best point ``[batch, inputs]`` down the least row, from ``[batch, starts, inputs]``.
+
+    It stops early once every image has a value below ``enough``.
+    """
     objective = objective.map(lambda t: t.repeat_interleave(points.shape[1], 0))
     best = points = region.project(points)
     least = torch.full_like(points[..., 0], math.inf)
@@ -65,15 +98,16 @@ def descend(
     for step in range(steps + 1):
         with torch.enable_grad():
             points = points.detach().requires_grad_()
-            values = objective.at(graph(points.flatten(0, 1))).reshape(least.shape)
-            gradient = torch.autograd.grad(values.sum(), points)[0].nan_to_num()
-        points, values = points.detach(), values.detach()
-        best = torch.where((values < least)[..., None], points, best)
-        least = torch.where(values < least, values, least)
+            values = objective.at(graph(points.flatten(0, 1))).amin(1).reshape(least.shape)
+            total = values.sum()
+        best = torch.where((values < least)[..., None], points, best).detach()
+        least = torch.where(values < least, values, least).detach()
         if step == steps or budget.seconds <= 0:
             break
-        velocity = velocity.lerp(gradient, 0.5)
-        size = 0.5 * 0.02 ** (step / steps)
+        if enough is not None and bool((least.amin(1) < enough).all()):
+            break
+        velocity = velocity.lerp(torch.autograd.grad(total, points)[0].nan_to_num(), 0.5)
+        size, points = 0.5 * 0.02 ** (step / steps), points.detach()
         direction = (
             velocity.sign() * radius if region.is_box else _on_ball(region, points, velocity)
         )
@@ -89,7 +123,8 @@ def _on_ball(region: InputSet, points: Tensor, gradient: Tensor) -> Tensor:
         region.upper.flatten(1)[:, None] - points,
     )
     tiny = torch.finfo(points.dtype).tiny
-    size = gradient.abs() * (room > 0)
+    unit = 1 if region.unit is None else region.unit.flatten(1)[:, None]
+    size = gradient.abs() * (room > 0) * unit
     size = (size / size.amax(-1, keepdim=True).clamp(min=tiny)) ** (1 / max(region.norm - 1, 0.2))
     length = p_norm(size, region.norm).clamp(min=tiny)
-    return gradient.sign() * size / length * 2 * region.eps[:, None, None]
+    return gradient.sign() * size / length * 2 * region.eps[:, None, None] * unit

@@ -1,6 +1,20 @@
-"""The exceptions of the package."""
+"""The exceptions and warnings of the package."""
 
+import sys
+import warnings
 from collections.abc import Iterable
+from typing import Any
+
+_LIBRARIES = ("krelu_torch", "torch", "torchmetrics", "contextlib")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    level = 1
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 class UnsupportedModelError(ValueError):

@@ -5,37 +5,60 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from ._arguments import as_inputs, as_labels, as_tensor, check_positive
 from ._bounds import Bounds, LinearBounds
-from ._graph.checking import check_agreement, check_weights
 from ._graph.graph import Graph
-from ._graph.heads import logits_of
+from ._graph.heads import Head
 from ._graph.statistics import BatchStatistics
-from ._graph.tracing import trace
 from ._methods import CrownIBP, Method, Propagating, as_method
+from ._network import Network, check_capturable
 from ._propagation.objectives import Objective
 from ._query import Query
-from ._regions import InputSet, Region, check_in_domain
-from ._resources import DEFAULT_MEMORY, Budget, cores, exact_arithmetic, working_dtype
+from ._regions import Ball, InputSet, Region
+from ._resources import DEFAULT_MEMORY, Budget, evaluating, exact_arithmetic
+from ._units import Normalisation, Units, as_domain, as_normalisation
 
 
 def wrap(
-    model: nn.Module, example: Any, *, domain: Any = None, memory_budget: int = DEFAULT_MEMORY
+    model: nn.Module,
+    example: Any,
+    *,
+    domain: Any = None,
+    normalized: Any = None,
+    output: Any = None,
+    threshold: float | None = None,
+    memory_budget: int = DEFAULT_MEMORY,
 ) -> BoundedModule:
     """Makes ``model`` bound-tracking, or raises ``UnsupportedModelError`` with all that stops it.
 
     Args:
-        model: Takes a batch and returns one tensor. It is shared, not copied or changed.
+        model: Takes one batch. It is shared, not copied or changed.
         example: A batch of inputs, of any size.
         domain: The lowest and highest valid input, as numbers or tensors. Regions are cut to it.
+        normalized: ``(mean, std)`` or torchvision's ``Normalize``, if the model and all images are
+            in units of ``(pixel - mean) / std``. Then ``eps``, ``domain`` and radii are in pixels.
+            ``False`` says that eps is meant in the images' own units.
+        output: An index, key or function that picks the logits from what the model returns. By
+            default that is the tensor itself, or a field ``logits``.
+        threshold: Where class 1 begins, for a model with one output. By default that is 0.5 for a
+            probability and 0 for a logit.
         memory_budget: Bytes of working memory under which the work is cut into pieces.
     """
-    return BoundedModule(model, example, domain=domain, memory_budget=memory_budget)
+    return BoundedModule(
+        model,
+        example,
+        domain=domain,
+        normalized=normalized,
+        output=output,
+        threshold=threshold,
+        memory_budget=memory_budget,
+    )
 
 
 class BoundedModule(nn.Module):
@@ -46,6 +69,10 @@ class BoundedModule(nn.Module):
     """
 
     model: nn.Module
+    domain: Bounds | None
+    # A wrapper that was stored before it had these options falls back on the class's.
+    _head = Head()
+    _normalized: Normalisation | Literal[False] | None = None
 
     def __init__(
         self,
@@ -53,33 +80,42 @@ class BoundedModule(nn.Module):
         example: Any,
         *,
         domain: Any = None,
+        normalized: Any = None,
+        output: Any = None,
+        threshold: float | None = None,
         memory_budget: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__()
         if isinstance(model, BoundedModule):
-            model, domain = model.model, model.domain if domain is None else domain
+            domain = model.domain if domain is None else domain
+            normalized = model._normalized if normalized is None else normalized
+            output = model._head.output if output is None else output
+            threshold = model._head.threshold if threshold is None else threshold
+            model = model.model
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        check_capturable(without_runners(model))
         check_positive(memory_budget, "memory_budget")
         inputs = as_inputs(example, "example")
         if not len(inputs):
             raise ValueError("example is an empty batch; pass at least one input, as in images[:1]")
         self.model, self.training, self.memory_budget = model, model.training, int(memory_budget)
-        self.input_shape = tuple(inputs.shape[1:])
-        self.domain = _as_domain(domain, self.input_shape)
+        self.input_shape, self._head = tuple(inputs.shape[1:]), Head(output, threshold)
+        self.domain = as_domain(domain, self.input_shape)
+        self._normalized = as_normalisation(normalized, self.input_shape)
         # Follows .to() and .double(), for a model that has no tensor of its own.
         self.register_buffer(
             "_like", torch.zeros(0, dtype=inputs.dtype, device=inputs.device), persistent=False
         )
-        self._check_inputs(inputs, placed=isinstance(example, Tensor))
-        with exact_arithmetic(self._device), torch.no_grad():
-            inputs = inputs[:1].to(self._dtype).to(self._device)
-            graph = self._first_trace(inputs)
-            outputs = check_agreement(self._plain, graph, inputs, working_dtype(self._dtype))
-        self.output_shape = tuple(outputs.shape[1:])
+        with captured(self) as network:
+            network.check_region(Ball(example[:1] if isinstance(example, Tensor) else example, 0))
+            graph, self.output_shape = network.examine(inputs)
+            if threshold is not None:
+                self._head.classifier(graph, network.like())
         self.layers = nn.ModuleList(node.layer for node in graph.nodes[1:])
         self.register_state_dict_post_hook(_drop_prefix)
         self.register_load_state_dict_pre_hook(_add_prefix)
+        _watch_for_cycles()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.model(*args, **kwargs)
@@ -89,14 +125,15 @@ class BoundedModule(nn.Module):
 
         ``spec`` is ``[rows, outputs]`` or ``[batch, rows, outputs]``, and gives ``[batch, rows]``.
         """
-        with self._working(region) as (graph, inputs):
+        with self._working(region) as (network, inputs):
+            graph = network.graph()
             like, outputs = inputs.center, graph.nodes[-1].size
             if spec is None:
                 objective, shape = Objective.entries(len(inputs), outputs, like), self.output_shape
             else:
                 objective = Objective(_as_spec(spec, len(inputs), outputs, like))
                 shape = (objective.rows,)
-            both = self._solve(graph, inputs, objective.both_signs(), method).lower
+            both = _lower(network, graph, inputs, objective.both_signs(), method)
             both = both.reshape(len(inputs), 2, *shape)
             return Bounds(
                 torch.minimum(both[:, 0], -both[:, 1]), torch.maximum(both[:, 0], -both[:, 1])
@@ -104,13 +141,20 @@ class BoundedModule(nn.Module):
 
     def margins(self, region: Region, labels: Any, method: str | Method = "crown") -> Tensor:
         """Lower bounds ``[batch, classes]`` of ``logit[label] - logit[j]``; inf at the label."""
-        with self._working(region) as (graph, inputs):
-            return self._margins(logits_of(graph, inputs.center), inputs, labels, method)
+        with self._working(region) as (network, inputs):
+            classes, like = network.classes, inputs.center
+            labels = as_labels(labels, len(inputs), classes).to(like.device)
+            objective = Objective.margins(labels, classes, like)
+            lower = _lower(network, network.logits(), inputs, objective, method)
+            assert objective.index is not None
+            return like.new_full((len(inputs), classes), torch.inf).scatter(
+                1, objective.index[..., 1], lower
+            )
 
     def layer_bounds(self, region: Region, method: str | Method = "crown") -> dict[str, Bounds]:
         """Bounds on the input of each activation, in order, named by its place in the model."""
-        with self._working(region) as (graph, inputs):
-            inner = self._inner(graph, inputs, method).inner
+        with self._working(region) as (network, inputs):
+            graph, inner = network.graph(), _inner(network, inputs, method).inner
             named = {}
             for index in graph.activations:
                 if name := graph.nodes[index].name:
@@ -126,7 +170,8 @@ class BoundedModule(nn.Module):
         They come from one back-substitution over the method's inner bounds.
         """
         method = as_method(method)
-        with self._working(region) as (graph, inputs):
+        with self._working(region) as (network, inputs):
+            graph = network.graph()
             if not len(inputs):
                 bias = inputs.center.new_zeros(0, graph.nodes[-1].size)
                 weight = bias.new_zeros(*bias.shape, *self.input_shape)
@@ -134,123 +179,79 @@ class BoundedModule(nn.Module):
 
             def enclose(images: slice) -> LinearBounds:
                 if isinstance(method, Propagating):
-                    return method._propagate(self._query(graph, inputs[images])).enclosure()
-                return CrownIBP()._propagate(self._inner(graph, inputs[images], method)).enclosure()
+                    return method._propagate(network.query(graph, inputs[images])).enclosure()
+                return CrownIBP()._propagate(_inner(network, inputs[images], method)).enclosure()
 
-            pieces = self._budget.pieces(
-                len(inputs), self._images_at_once(graph, inputs.center), enclose
-            )
+            pieces = network.budget.pieces(len(inputs), network.images_at_once(graph), enclose)
             return LinearBounds(*map(torch.cat, zip(*pieces, strict=True)))
 
-    @property
-    def _plain(self) -> nn.Module:
-        return without_runners(self.model)
-
-    @property
-    def _tensor(self) -> Tensor:
-        tensors = itertools.chain(self.model.parameters(), self.model.buffers(), self.buffers())
-        return next(tensor for tensor in tensors if tensor.is_floating_point())
-
-    @property
-    def _dtype(self) -> torch.dtype:
-        return self._tensor.dtype
-
-    @property
-    def _device(self) -> torch.device:
-        return self._tensor.device
-
-    @property
-    def _budget(self) -> Budget:
-        return Budget(self.memory_budget)
-
-    def _check_inputs(self, inputs: Tensor, *, placed: bool = True) -> None:
-        if tuple(inputs.shape[1:]) != self.input_shape:
-            raise ValueError(
-                f"the inputs have shape {list(inputs.shape)}, but the model was wrapped for "
-                f"[batch, {', '.join(map(str, self.input_shape))}]. Reshape them, keeping the "
-                "batch dimension, or wrap the model again."
-            )
-        if placed and inputs.device != self._device:
-            raise ValueError(
-                f"the inputs are on the device {inputs.device}, but the model is on "
-                f"{self._device}; move one of them with .to()"
-            )
-
-    def _first_trace(self, inputs: Tensor) -> Graph:
-        check_weights(self.model)
-        check_in_domain(inputs, self.domain)
-        try:
-            return trace(self._plain, inputs, working_dtype(self._dtype))
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"the model fails on an example of shape {list(inputs.shape)}: {error}. Pass a "
-                "batch that the model accepts, as in images[:1]."
-            ) from error
-
-    def _graph(
-        self, dtype: torch.dtype | None = None, statistics: BatchStatistics | None = None
-    ) -> Graph:
-        example = torch.zeros(1, *self.input_shape, dtype=self._dtype, device=self._device)
-        return trace(self._plain, example, dtype or working_dtype(self._dtype), statistics)
-
     @contextmanager
-    def _working(
-        self, region: Region, statistics: BatchStatistics | None = None
-    ) -> Iterator[tuple[Graph, InputSet]]:
-        if not isinstance(region, Region):
-            raise TypeError(
-                f"region must be a Ball or a Box, not {type(region).__name__}: Ball(images, eps)"
-            )
-        self._check_inputs(region._example(), placed=region._placed)
-        check_weights(self.model)
-        device = self._device
-        with exact_arithmetic(device):
-            inputs = region._resolve(self.domain, working_dtype(self._dtype))
-            yield self._graph(None, statistics), inputs.map(lambda tensor: tensor.to(device))
+    def _working(self, region: Region) -> Iterator[tuple[Network, InputSet]]:
+        with captured(self) as network:
+            network.check_region(region)
+            yield network, network.inputs(region)
 
-    def _images_at_once(self, graph: Graph, like: Tensor) -> int:
-        return self._budget.fit(graph.total, like, cached=False)
 
-    def _query(self, graph: Graph, inputs: InputSet, objective: Objective | None = None) -> Query:
-        objective = objective or Objective.entries(len(inputs), 0, inputs.center)
-        query = Query.of(graph, inputs, objective, self._budget)
-        query.workers = cores()
-        return query
+@contextmanager
+def captured(
+    net: BoundedModule, *, training: bool = False, statistics: BatchStatistics | None = None
+) -> Iterator[Network]:
+    """The wrapped model as it is now, held in eval mode and in exact arithmetic.
 
-    def _solve(
-        self, graph: Graph, inputs: InputSet, objective: Objective, method: str | Method
-    ) -> Query:
-        def run(part: Query) -> None:
-            recipe._run(part)
-            part.inner.clear()
-
-        recipe = as_method(method)
-        return self._in_parts(self._query(graph, inputs, objective), recipe, run)
-
-    def _inner(self, graph: Graph, inputs: InputSet, method: str | Method) -> Query:
-        query, recipe = self._query(graph, inputs), as_method(method)
-        query.every_neuron = True
-        return self._in_parts(query, recipe, recipe._run)
-
-    def _in_parts(self, query: Query, method: Method, run: Callable[[Query], None]) -> Query:
-        method._check(query.region.norm)
-        if len(query):
-            query.in_parts(self._images_at_once(query.graph, query.lower), run)
-        query.warn_of_failures()
-        return query
-
-    def _margins(
-        self, logits: Graph, inputs: InputSet, labels: Any, method: str | Method
-    ) -> Tensor:
-        classes, like = logits.nodes[-1].size, inputs.center
-        objective = Objective.margins(
-            as_labels(labels, len(inputs), classes).to(like.device), classes, like
+    For ``training``, only the modules' flags are set, so that gradients reach all parameters.
+    """
+    model = without_runners(net.model)
+    tensors = itertools.chain(model.parameters(), model.buffers(), net.buffers(recurse=False))
+    like = next(tensor for tensor in tensors if tensor.is_floating_point())
+    units, budget = Units(net.domain, net._normalized), Budget(net.memory_budget)
+    with exact_arithmetic(like.device), evaluating(model, flags_only=training):
+        yield Network(
+            model, net._head, net.input_shape, like.dtype, like.device, units, budget, statistics
         )
-        lower = self._solve(logits, inputs, objective, method).lower
-        assert objective.index is not None
-        return like.new_full((len(inputs), classes), torch.inf).scatter(
-            1, objective.index[..., 1], lower
-        )
+
+
+def _lower(
+    network: Network, graph: Graph, inputs: InputSet, objective: Objective, method: str | Method
+) -> Tensor:
+    def run(part: Query) -> None:
+        recipe._run(part)
+        part.inner.clear()
+
+    recipe = as_method(method)
+    return _in_parts(network, network.query(graph, inputs, objective), recipe, run).lower
+
+
+def _inner(network: Network, inputs: InputSet, method: str | Method) -> Query:
+    query, recipe = network.query(network.graph(), inputs), as_method(method)
+    query.every_neuron = True
+    return _in_parts(network, query, recipe, recipe._run)
+
+
+def _in_parts(
+    network: Network, query: Query, method: Method, run: Callable[[Query], None]
+) -> Query:
+    method._check(query.region.norm)
+    if len(query):
+        query.in_parts(network.images_at_once(query.graph), run)
+    query.warn_of_failures()
+    return query
+
+
+@cache
+def _watch_for_cycles() -> None:
+    """Lets a module keep its own wrapper, as in ``self.net = wrap(self, ...)``.
+
+    torch walks submodules with no regard for cycles. So such a wrapper refers to its model without
+    owning it, and adds nothing to the model's parameters or ``state_dict``.
+    """
+
+    def on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+        if not (isinstance(child, BoundedModule) and "model" in child._modules):
+            return
+        if any(parent is part for part in child.model.modules()):
+            vars(child)["model"] = child._modules.pop("model")
+
+    nn.modules.module.register_module_module_registration_hook(on_registration)
 
 
 def without_runners(model: nn.Module) -> nn.Module:
@@ -258,29 +259,10 @@ def without_runners(model: nn.Module) -> nn.Module:
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
             model = model.module
-        elif (inner := model._modules.get("_orig_mod")) is not None:
-            model = inner
+        elif "_orig_mod" in model._modules:
+            model = model.get_submodule("_orig_mod")
         else:
             return model
-
-
-def _as_domain(domain: Any, shape: tuple[int, ...]) -> Bounds | None:
-    if domain is None:
-        return None
-    try:
-        lower, upper = (
-            as_tensor(limit, "domain").detach().cpu().double().clone() for limit in domain
-        )
-        for limit in (lower, upper):
-            limit.expand(1, *shape)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"domain must be (lowest, highest): two numbers, or two tensors that broadcast to one "
-            f"input's shape {list(shape)}"
-        ) from error
-    if not bool((lower <= upper).all()):
-        raise ValueError("the domain is upside down or NaN; pass (lowest, highest)")
-    return Bounds(lower, upper)
 
 
 def _as_spec(spec: Any, batch: int, outputs: int, like: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._bounds import Bounds, finite_or_vacuous
+from ._errors import warn
 from ._graph.graph import Graph
 from ._propagation.objectives import Objective
 from ._regions import InputSet
@@ -42,8 +42,6 @@ class Query:
     workers: int = 1
     #: Whether ``inner`` is wanted for its own sake, stable neurons too.
     every_neuron: bool = False
-    #: The method that worked on it last.
-    step: str = ""
 
     @staticmethod
     def of(graph: Graph, region: InputSet, objective: Objective, budget: Budget) -> Query:
@@ -93,14 +91,11 @@ class Query:
                 self.inner[node] = Bounds(*map(torch.cat, sides))
         for part in parts:
             self.failures += part.failures
-        self.step = parts[0].step
 
     def warn_of_failures(self) -> None:
         if self.failures:
             causes = ", ".join(f"{cause} ({count})" for cause, count in self.failures.items())
-            warnings.warn(
-                f"the bounds are valid, but looser for failures of: {causes}", stacklevel=5
-            )
+            warn(f"the bounds are valid, but looser for failures of: {causes}")
 
     @property
     def proved(self) -> Tensor:
@@ -141,3 +136,16 @@ class Query:
         found = points.gather(1, where[:, None, None].expand(-1, 1, points.shape[2]))[:, 0]
         self.witness = torch.where((least < self.upper.amin(1))[:, None], found, self.witness)
         self.upper = torch.minimum(self.upper, values.amin(1))
+
+    def offer_for(self, images: Tensor, points: Tensor) -> None:
+        """Like ``offer``, with ``points`` ``[count, inputs]`` for ``images`` that may repeat."""
+        part = replace(self, inner={})[images]
+        part.offer(points[:, None])
+        index = images[:, None].expand_as(part.upper)
+        self.upper = self.upper.scatter_reduce(0, index, part.upper, "amin")
+        # Of the points that reach an image's least value, the last becomes its witness.
+        places = torch.arange(len(images), device=images.device)
+        places = places.masked_fill(part.upper.amin(1) > self.upper.amin(1)[images], -1)
+        best = places.new_full((len(self),), -1).scatter_reduce(0, images, places, "amax")
+        found = part.witness[best.clamp(min=0)]
+        self.witness = torch.where(best[:, None] >= 0, found, self.witness)

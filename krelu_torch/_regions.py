@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,9 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import as_eps, as_inputs, as_norm
+from ._arguments import as_eps, as_inputs, as_norm, eps_for
 from ._bounds import Bounds
 from ._norms import p_norm
+from ._units import Units
 
 
 class Region(ABC):
@@ -21,45 +23,86 @@ class Region(ABC):
 
     #: Whether it was given as tensors, which stay on their device, and not as arrays or lists.
     _placed = True
+    norm = math.inf
 
+    @property
     @abstractmethod
     def _example(self) -> Tensor:
         """A batch with the region's shape and device."""
 
     @abstractmethod
-    def _resolve(self, domain: Bounds | None, dtype: torch.dtype) -> InputSet:
+    def _images(self, units: Units) -> Tensor:
+        """The input that stands for each set, and gives it its class if there are no labels."""
+
+    @abstractmethod
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Region:
+        """The same kind of region, with ``change`` applied to each tensor that has a batch."""
+
+    @abstractmethod
+    def _box(self, units: Units) -> Bounds:
+        """The box around the region, not cut to the domain, in float64 on the host."""
+
+    @abstractmethod
+    def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         """The region in ``dtype``, cut to the domain and rounded outwards."""
 
 
 class Ball(Region):
     """All inputs within ``eps`` of ``center`` in the ``norm``: ``"inf"`` or any p >= 1.
 
-    ``center`` is ``[batch, ...]``, and ``eps`` a number or one value for each image.
+    ``center`` is ``[batch, ...]``. ``eps`` is a number, or a flat list with one for each image.
+    Under ``"inf"`` it may also have as many dimensions as ``center``, and then broadcasts to it.
     """
 
     def __init__(self, center: Any, eps: Any, norm: float | str = "inf") -> None:
         self.center, self._placed = as_inputs(center, "the images"), isinstance(center, Tensor)
-        self.eps = as_eps(eps, len(self.center))
         self.norm = as_norm(norm)
+        self.eps = eps_for(as_eps(eps), len(self.center), tuple(self.center.shape[1:]), self.norm)
 
     def __repr__(self) -> str:
-        return f"Ball(center={list(self.center.shape)}, eps={self.eps.tolist()}, norm={self.norm})"
+        eps = self.eps.tolist() if self.eps.dim() < 2 else f"tensor{list(self.eps.shape)}"
+        return f"Ball(center={list(self.center.shape)}, eps={eps}, norm={self.norm})"
 
+    @property
+    def _radii(self) -> Tensor:
+        """``eps`` with the batch's length and as many dimensions as the batch."""
+        eps = (
+            self.eps.reshape(-1, *[1] * (self.center.dim() - 1)) if self.eps.dim() < 2 else self.eps
+        )
+        return eps.expand(len(self.center), *eps.shape[1:])
+
+    @property
     def _example(self) -> Tensor:
         return self.center
 
-    def _resolve(self, domain: Bounds | None, dtype: torch.dtype) -> InputSet:
-        check_in_domain(self.center, domain)
-        center = self.center.to(dtype)
-        eps = self.eps.to(dtype).to(center.device).expand(len(center))
-        reach = _per_image(eps, center)
+    def _images(self, units: Units) -> Tensor:
+        return self.center
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Ball:
+        ball = copy.copy(self)
+        ball.center = change(self.center)
+        if self.eps.dim() and len(self.eps) == len(self.center):
+            ball.eps = change(self.eps)
+        return ball
+
+    def _box(self, units: Units) -> Bounds:
+        center, reach = (tensor.detach().cpu().double() for tensor in (self.center, self._radii))
+        reach = reach if units.pixel is None else reach * units.pixel
+        return Bounds(center - reach, center + reach)
+
+    def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
+        center, unit = self.center.to(dtype), None
+        eps = reach = self._radii.to(dtype).to(center.device)
+        if units.pixel is not None:
+            unit = units.pixel.to(dtype).to(center.device).expand_as(center)
+            reach = reach * unit
         # Half a unit in the last place keeps a tiny ball from rounding to a point.
         rounding = torch.finfo(dtype).eps / 2
         reach = torch.addcmul(reach, center.detach().abs(), reach.detach().sign() * rounding)
-        box = _cut(Bounds(center - reach, center + reach), domain)
+        box = _cut(Bounds(center - reach, center + reach), units, center)
         if self.norm == math.inf:
             return InputSet.box(*box)
-        return InputSet(*box, center, eps, self.norm, cut=domain is not None)
+        return InputSet(*box, center, eps.flatten(), self.norm, units.domain is not None, unit)
 
 
 class Box(Region):
@@ -79,37 +122,30 @@ class Box(Region):
     def __repr__(self) -> str:
         return f"Box({list(self.lower.shape)})"
 
+    @property
     def _example(self) -> Tensor:
         return self.lower
 
-    def _resolve(self, domain: Bounds | None, dtype: torch.dtype) -> InputSet:
+    def _images(self, units: Units) -> Tensor:
+        """The point of the box that is nearest to its middle within the domain."""
+        middle = self.lower.detach() / 2 + self.upper.detach() / 2
+        if units.limits is not None:
+            middle = middle.clamp(
+                *(side.to(middle.dtype).to(middle.device) for side in units.limits)
+            )
+        return middle.clamp(self.lower.detach(), self.upper.detach())
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Box:
+        box = copy.copy(self)
+        box.lower, box.upper = change(self.lower), change(self.upper)
+        return box
+
+    def _box(self, units: Units) -> Bounds:
+        return Bounds(self.lower.detach().cpu().double(), self.upper.detach().cpu().double())
+
+    def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         box = Bounds(rounded_down(self.lower, dtype), -rounded_down(-self.upper, dtype))
-        box = _cut(box, domain)
-        if domain is not None and bool((box.lower > box.upper).any()):
-            raise ValueError(f"the box lies outside the domain. {_DOMAIN_ADVICE}")
-        return InputSet.box(*box)
-
-
-_DOMAIN_ADVICE = (
-    "The usual cause is data that is already normalised: pass the raw images and normalise inside "
-    "the model, or state the domain in the normalised units."
-)
-
-
-def check_in_domain(images: Tensor, domain: Bounds | None) -> None:
-    if domain is None:
-        return
-    images = images.detach()
-    lower, upper = (limit.to(images.dtype).to(images.device) for limit in domain)
-    # A few units in the last place: limits and images are often normalised by different code.
-    rounding = 4 * max(torch.finfo(images.dtype).eps, torch.finfo(torch.float32).eps)
-    inside = images.clamp(lower - rounding * lower.abs(), upper + rounding * upper.abs())
-    if bool((inside - images).abs_().sum() > 0):
-        raise ValueError(
-            f"the images range from {float(images.min()):.4g} to {float(images.max()):.4g}, "
-            f"outside the domain [{float(lower.min()):.4g}, {float(upper.max()):.4g}]. "
-            + _DOMAIN_ADVICE
-        )
+        return InputSet.box(*_cut(box, units, self._images(units).to(dtype)))
 
 
 def rounded_down(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -121,17 +157,14 @@ def rounded_down(values: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded.to(values.dtype) > values, below, rounded)
 
 
-def _cut(box: Bounds, domain: Bounds | None) -> Bounds:
-    if domain is None:
+def _cut(box: Bounds, units: Units, images: Tensor) -> Bounds:
+    """The part within the domain, which gives way to images that rounding has put outside it."""
+    if units.limits is None:
         return box
-    dtype, device = box.lower.dtype, box.lower.device
-    lower = rounded_down(domain.lower, dtype).to(device)
-    upper = -rounded_down(-domain.upper, dtype).to(device)
+    dtype, device, images = box.lower.dtype, box.lower.device, images.detach()
+    lower = rounded_down(units.limits.lower, dtype).to(device).minimum(images)
+    upper = (-rounded_down(-units.limits.upper, dtype)).to(device).maximum(images)
     return Bounds(torch.maximum(box.lower, lower), torch.minimum(box.upper, upper))
-
-
-def _per_image(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(-1, *[1] * (like.dim() - 1))
 
 
 @dataclass(frozen=True)
@@ -139,7 +172,8 @@ class InputSet:
     """A batch of boxes, each intersected with an l_p ball unless ``norm`` is infinite.
 
     ``lower``, ``upper`` and ``center`` are ``[batch, *shape]`` and ``eps`` is ``[batch]``. A
-    plain box has its middle as its centre. ``cut`` says that the box may cut into the ball.
+    plain box has its middle as its centre. ``cut`` says that the box may cut into the ball. With a
+    ``unit`` for each input, the ball is ``|(x - center) / unit| <= eps``.
     """
 
     lower: Tensor
@@ -148,6 +182,7 @@ class InputSet:
     eps: Tensor
     norm: float = math.inf
     cut: bool = False
+    unit: Tensor | None = None
 
     @staticmethod
     def box(lower: Tensor, upper: Tensor) -> InputSet:
@@ -164,10 +199,17 @@ class InputSet:
     def radius(self) -> Tensor:
         return (self.upper - self.lower) / 2
 
+    @property
+    def room(self) -> Bounds:
+        """How far the box lets each input move down and up, in its unit."""
+        sides = (self.center - self.lower, self.upper - self.center)
+        return Bounds(*(side if self.unit is None else side / self.unit for side in sides))
+
     def map(self, change: Callable[[Tensor], Tensor]) -> InputSet:
         """The same kind of set, with ``change`` applied to each tensor."""
         lower, upper, center, eps = map(change, (self.lower, self.upper, self.center, self.eps))
-        return replace(self, lower=lower, upper=upper, center=center, eps=eps)
+        unit = None if self.unit is None else change(self.unit)
+        return replace(self, lower=lower, upper=upper, center=center, eps=eps, unit=unit)
 
     def __getitem__(self, images: slice | Tensor) -> InputSet:
         return self.map(lambda tensor: tensor[images])
@@ -180,7 +222,8 @@ class InputSet:
         points = points.clamp(lower, upper)
         if self.is_box:
             return points
-        step, eps = points - center, self.eps[:, None, None]
+        unit = 1 if self.unit is None else self.unit.flatten(1)[:, None]
+        step, eps = (points - center) / unit, self.eps[:, None, None]
         if self.norm == 1:
             # Soft thresholding at the level that leaves a mass of eps.
             ordered = step.abs().sort(-1, descending=True).values
@@ -188,4 +231,4 @@ class InputSet:
             level = ((ordered.cumsum(-1) - eps) / rank).amax(-1, keepdim=True).clamp(min=0)
             step = step.sign() * (step.abs() - level).clamp(min=0)
         length = p_norm(step, self.norm).clamp(min=torch.finfo(step.dtype).tiny)
-        return center + step * (eps / length).clamp(max=1)
+        return center + step * (eps / length).clamp(max=1) * unit

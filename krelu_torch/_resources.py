@@ -144,13 +144,34 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Puts every submodule in eval mode, and gives each its own mode back."""
-    training = [module for module in model.modules() if module.training]
-    for module in training:
-        module.training = False
+def evaluating(model: nn.Module, *, flags_only: bool = False) -> Iterator[None]:
+    """Calls ``model.eval()``, and afterwards gives each submodule its own mode back.
+
+    A model may do more in ``train`` and ``eval`` than set flags, such as merge weights. With
+    ``flags_only`` it is not asked to.
+    """
+    modes = [(module, module.training) for module in model.modules()]
+    switch = _set_flag if flags_only else set_mode
     try:
+        for module in [module for module, training in modes if training] if flags_only else [model]:
+            switch(module, False)
         yield
     finally:
-        for module in training:
-            module.training = True
+        # Parents come first, and switch their children, so few modules need a call of their own.
+        for module, training in modes:
+            if module.training != training:
+                switch(module, training)
+
+
+def _set_flag(module: nn.Module, training: bool) -> None:
+    module.training = training
+
+
+def set_mode(module: nn.Module, training: bool) -> None:
+    """``train`` or ``eval``, also for a model with an exported program, which refuses both."""
+    try:
+        module.train() if training else module.eval()
+    except NotImplementedError:
+        module.training = training
+        for child in module.children():
+            set_mode(child, training)

@@ -13,6 +13,7 @@ import krelu_torch as kr
 from krelu_torch._dual.ascent import Schedule, minimise, tighten_block
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
+from krelu_torch._module import captured
 from krelu_torch._programs.stage import SolverStage
 from krelu_torch._propagation.objectives import Objective
 
@@ -62,9 +63,11 @@ def convergence(steps: int) -> None:
     for k in (1, 2, 3):
         shares = []
         for image in case.open[:3].tolist():
-            with case.net._working(kr.Ball(case.images[image, None], case.eps)) as (graph, inputs):
+            with captured(case.net) as network:
+                graph = network.graph()
+                inputs = network.inputs(kr.Ball(case.images[image, None], case.eps))
                 rows = Objective.margins(case.labels[image, None], 10, inputs.center)
-            query = case.net._query(graph, inputs, rows.map(lambda t: t[:, :1]))
+            query = network.query(graph, inputs, rows.map(lambda t: t[:, :1]))
             kr.Crown()._run(query)
             relaxation = Relaxation(graph, inputs, query.inner, query.budget)
             for block in range(relaxation.output):

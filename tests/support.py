@@ -11,6 +11,8 @@ import pytest
 import torch
 from torch import nn
 
+from krelu_torch._module import captured
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 PROPAGATION = ["ibp", "fastlin", "crown", "crown-ibp"]
 
@@ -132,3 +134,8 @@ def export_onnx(model, example, path, opset=17):
         warnings.simplefilter("ignore")
         torch.onnx.export(model, (example,), str(path), dynamo=False, opset_version=opset)
     return path
+
+
+def query_of(net, region, objective=None):
+    with captured(net) as network:
+        return network.query(network.graph(), network.inputs(region), objective)

@@ -14,13 +14,14 @@ from torch import nn
 
 from .._formats.files import PathLike
 from .._methods import Method
-from .._module import BoundedModule, without_runners, wrap
-from .._resources import exact_arithmetic
+from .._module import BoundedModule, captured, without_runners, wrap
 from .certifier import Certifier
 from .cluster import verdicts_on_cluster
 from .data import Batch, Data
+from .identity import bears_out, describe_run, differences
+from .question import Question
 from .report import Report
-from .results import ResultsFile, describe_run
+from .results import ResultsFile
 from .settings import Settings
 from .verdicts import Verdict
 
@@ -30,8 +31,8 @@ def certify(
     images: Any,
     labels: Any = None,
     *,
-    eps: Any,
-    norm: float | str = "inf",
+    eps: Any = None,
+    norm: float | str | None = None,
     method: str | Method = "auto",
     timeout: float | None = 10.0,
     attack: bool = True,
@@ -44,11 +45,14 @@ def certify(
 
     Args:
         net: A wrapped model, or a plain one. It is bounded as in eval mode.
-        images: A tensor, a NumPy array, a ``Dataset`` or a ``DataLoader``.
+        images: A tensor, a NumPy array, a ``Dataset``, a ``DataLoader`` or any other iterable of
+            batches. Or a ``Ball`` or a ``Box``, in place of ``eps`` and ``norm``.
         labels: By default those of the data set, or else the model's own predictions.
-        eps: A radius, or one for each image, in the units of ``images``.
-        norm: ``"inf"`` or any p >= 1.
-        method: Only images that CROWN and the attack leave open reach a costly one.
+        eps: A radius; a flat list with one for each image; or as many dimensions as the batch, for
+            one for each channel or input. It is in pixels if ``net`` was wrapped as
+            ``normalized``, and else in the units of ``images``.
+        norm: ``"inf"``, the default, or any p >= 1.
+        method: The last step to try. Only images that the cheaper ones leave open reach it.
         timeout: Seconds for one image, or ``None`` for no limit.
         attack: Whether to look for counterexamples first. An exact method finds them anyway.
         workers: Processes for the costly steps. By default, one for each core.
@@ -56,8 +60,9 @@ def certify(
         out: A file that takes each result as it is decided. The same call resumes from it.
         client: A Dask client, over whose workers the images are spread.
     """
-    settings = Settings.of(norm, method, timeout, attack, workers)
-    return certify_data(net, Data(images, labels, eps), settings, progress, out, client)
+    data = Data(images, labels, eps, norm, input_shape(net))
+    settings = Settings.of(data.norm, method, timeout, attack, workers)
+    return certify_data(net, data, settings, progress, out, client)
 
 
 def certify_data(
@@ -71,21 +76,31 @@ def certify_data(
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Report([])
-    with exact_arithmetic(wrapped._device), torch.no_grad(), ExitStack() as stack:
-        certifier = Certifier(wrapped, settings)
-        data.expect(wrapped, certifier.classes)
-        batches, results = data.batches(), None
-        if out is not None:
-            run = describe_run(wrapped, data.batches(), settings.norm, settings.method._label)
-            results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout)))
-            batches = _without(batches, results.done)
+    with captured(wrapped) as network, torch.no_grad(), ExitStack() as stack:
+        certifier, results = Certifier(network, settings), None
+        question = Question.of(settings.norm, settings.method._label, network.units)
+        if out is None:
+            batches = question.noting(data.batches(network))
+        else:
+            read = stack.enter_context(data.rereadable(network))
+            run = describe_run(network, read(), question)
+
+            def compare(header: dict[str, Any], stored: list[Verdict]) -> list[str]:
+                different = differences(header, run, network)
+                # Version 1 does not pin the network down, so its verdicts are put to the model.
+                if different or header["version"] > 1 or bears_out(network, read(), stored):
+                    return different
+                return ["model"]
+
+            results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout, compare)))
+            batches = _without(read(), results.done)
         if client is None:
             verdicts = certifier.verdicts(batches)
         else:
             verdicts = verdicts_on_cluster(client, wrapped, batches, settings)
         if results is not None:
             verdicts = itertools.chain(results.done, map(results.add, verdicts))
-        return Report(_with_progress(verdicts, data.count, progress))
+        return Report(_with_progress(verdicts, data.count, progress), question)
 
 
 def _without(batches: Iterable[Batch], done: list[Verdict]) -> Iterator[Batch]:
@@ -93,16 +108,20 @@ def _without(batches: Iterable[Batch], done: list[Verdict]) -> Iterator[Batch]:
     return (batch[~torch.isin(batch.index, indices)] for batch in batches)
 
 
-def as_wrapped(net: nn.Module, data: Data) -> BoundedModule | None:
-    """``net``, wrapped for the data if it is a plain model; ``None`` if there is no data."""
+def input_shape(net: nn.Module) -> tuple[int, ...] | None:
+    """That of one input, if ``net`` has been wrapped."""
     if not isinstance(net, nn.Module):
         raise TypeError(f"net must be a torch.nn.Module, not {type(net).__name__}")
+    return inner.input_shape if isinstance(inner := without_runners(net), BoundedModule) else None
+
+
+def as_wrapped(net: nn.Module, data: Data) -> BoundedModule | None:
+    """``net``, wrapped for the data if it is a plain model; ``None`` if there is no data."""
     if isinstance(inner := without_runners(net), BoundedModule):
         return inner
-    first = next(data.batches(), None)
-    if first is None or not len(first):
+    if (example := data.example()) is None:
         return None
-    return wrap(net, first.images[:1].to(next(net.parameters(), first.images).device))
+    return wrap(net, example.to(next(net.parameters(), example).device))
 
 
 def _with_progress(

@@ -12,8 +12,7 @@ from typing import Any
 import torch
 
 from .._methods import Propagating
-from .._module import BoundedModule
-from .._resources import exact_arithmetic
+from .._module import BoundedModule, captured
 from .certifier import Certifier
 from .data import Batch
 from .settings import Settings
@@ -35,14 +34,13 @@ class _Shipment:
 def _certify_share(shipment: _Shipment, batch: Batch) -> list[Verdict]:
     if getattr(_own, "token", None) != shipment.token:
         _own.net, _own.settings = unpacked(shipment.content)
-        _own.token, _own.certifier = shipment.token, None
+        _own.token = shipment.token
     threads = torch.get_num_threads()
     # Dask runs a task on each core already.
     torch.set_num_threads(1)
     try:
-        with exact_arithmetic(_own.net._device), torch.no_grad():
-            _own.certifier = _own.certifier or Certifier(_own.net, _own.settings)
-            return list(_own.certifier.verdicts([batch]))
+        with captured(_own.net) as network, torch.no_grad():
+            return list(Certifier(network, _own.settings).verdicts([batch]))
     finally:
         torch.set_num_threads(threads)
 
@@ -65,8 +63,7 @@ def verdicts_on_cluster(
         while True:
             wanted = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
             while len(running) < wanted and (share := next(shares, None)) is not None:
-                share = replace(share, images=share.images.cpu())
-                future = client.submit(_certify_share, shipment, share, pure=False)
+                future = client.submit(_certify_share, shipment, share.on_host(), pure=False)
                 running[future] = share
                 finished.add(future)
             if not running:

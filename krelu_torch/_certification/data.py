@@ -1,33 +1,35 @@
-"""Tensors, arrays, data sets and loaders as one stream of checked batches."""
+"""The images to certify as one stream of checked regions."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import itertools
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, RandomSampler
 
-from .._arguments import as_eps, as_inputs, as_labels, as_tensor
-from .._module import BoundedModule
-from .._regions import check_in_domain
-from .._tensors import runs
+from .._arguments import as_eps, as_labels, as_norm, as_tensor, eps_for
+from .._errors import warn
+from .._network import Network
+from .._regions import Ball, Region
+from .sources import CHUNK, as_source, length_of, normalize_in, read_batches
 
-_CHUNK = 256
 _ANY_CLASSES = 1 << 62
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Images with their places in the data, labels if there are any, and radii."""
+    """Regions with their places in the data, and labels if there are any."""
 
     index: Tensor
-    images: Tensor
+    region: Region
     labels: Tensor | None
-    eps: Tensor
 
     def __len__(self) -> int:
         return len(self.index)
@@ -38,86 +40,123 @@ class Batch:
             return tensor[rows if isinstance(rows, slice) else rows.to(tensor.device)].clone()
 
         labels = None if self.labels is None else own(self.labels)
-        return Batch(own(self.index), own(self.images), labels, own(self.eps))
+        return Batch(own(self.index), self.region._map(own), labels)
+
+    def on_host(self) -> Batch:
+        return replace(self, region=self.region._map(Tensor.cpu))
 
 
 class Data:
-    """The images to certify. ``count`` is their number, if known. Indices start at ``first``."""
+    """``count`` is the number of images, if known. Indices start at ``first``.
 
-    def __init__(self, images: Any, labels: Any, eps: Any, first: int = 0) -> None:
-        self._first, self._classes = first, _ANY_CLASSES
-        self._net: BoundedModule | None = None
+    ``shape`` is one input's, if the model has been wrapped.
+    """
+
+    def __init__(
+        self,
+        images: Any,
+        labels: Any,
+        eps: Any,
+        norm: float | str | None,
+        shape: tuple[int, ...] | None,
+        first: int = 0,
+    ) -> None:
+        self._first, self._shape, self._warned = first, shape, False
         self._labels = None if labels is None else as_tensor(labels, "labels")
-        self._source: Any
-        self.count: int | None
-        if isinstance(images, Dataset | DataLoader):
-            loader = (
-                images
-                if isinstance(images, DataLoader)
-                else DataLoader(images, _CHUNK, generator=torch.Generator())
-            )
-            self._source, self.count = loader, _length(loader)
-        else:
-            if not isinstance(images, Tensor | np.ndarray | list | tuple):
-                raise TypeError(
-                    "images must be a tensor, a NumPy array, a Dataset or a DataLoader, not "
-                    + type(images).__name__
+        self._whole: Region | None = None
+        self._source: Any = None
+        if isinstance(images, Region):
+            if eps is not None or (norm is not None and as_norm(norm) != images.norm):
+                raise ValueError(
+                    "a Ball or a Box has its own size and norm; leave out eps and norm"
                 )
-            images = as_tensor(images, "images")
-            self._source = images if images.dim() else as_inputs(images, "the images")
-            self.count = len(images)
-        self._eps = as_eps(eps, self.count)
+            self._whole, self.norm = images._map(Tensor.detach), images.norm
+        elif eps is None:
+            raise TypeError("eps is missing; pass eps=..., or a Ball or a Box in place of images")
+        else:
+            self._eps, self.norm = as_eps(eps).detach(), as_norm("inf" if norm is None else norm)
+            self._source = as_source(images, shape)
+            if isinstance(self._source, Tensor):
+                source = self._source.detach()
+                self._whole = Ball(source if len(source) else source.float(), self._eps, self.norm)
+        self.count = length_of(self._source) if self._whole is None else len(self._whole._example)
+        self._reading: Iterator[tuple[Region, Any]] | None = None
         if self._labels is not None and self.count is not None:
             self._labels = as_labels(self._labels, self.count, _ANY_CLASSES)
+        if self._labels is not None and isinstance(getattr(images, "sampler", 0), RandomSampler):
+            warn("the loader shuffles, so the labels passed beside it do not match its images")
 
-    def expect(self, net: BoundedModule, classes: int) -> None:
-        """Has the data checked against ``net``: a tensor now, and a loader as it is read."""
-        self._net, self._classes = net, classes
-        if isinstance(self._source, Tensor):
-            for _ in self.batches():
-                pass
-            self._net = None
+    def example(self) -> Tensor | None:
+        """The first image as a batch of one. An iterator loses nothing by it."""
+        regions = self._regions()
+        first = next(regions, None)
+        if first is None:
+            return None
+        self._reading = itertools.chain([first], regions)
+        return first[0]._example[:1]
 
-    def batches(self) -> Iterator[Batch]:
-        net, classes = self._net, self._classes
-        start = 0
-        for item in (
-            runs(self._source, _CHUNK) if isinstance(self._source, Tensor) else self._items()
-        ):
-            images, labels = (
-                (item[0], item[1] if len(item) > 1 else None)
-                if isinstance(item, list | tuple)
-                else (item, None)
-            )
-            images = as_inputs(images, "the images").detach()
-            rows = slice(start, start + len(images))
+    def batches(self, network: Network) -> Iterator[Batch]:
+        """Tensors are checked against the network at once, and other data as it is read."""
+        if self._whole is not None and self.count:
+            network.check_region(self._whole, from_host=True)
+            if self._labels is not None:
+                as_labels(self._labels, self.count, network.classes)
+        return self._checked(network)
+
+    def _checked(self, network: Network) -> Iterator[Batch]:
+        start, transform = 0, normalize_in(self._source)
+        for region, labels in self._regions():
+            rows = slice(start, start := start + len(region._example))
+            if self._whole is None:
+                network.check_region(region, from_host=True)
+            if isinstance(region, Ball) and not self._warned:
+                self._warned = network.units.warn_of_doubt(region.center, transform)
             labels = labels if self._labels is None else self._labels[rows]
-            labels = None if labels is None else as_labels(labels, len(images), classes).cpu()
-            if net is not None:
-                # Data on the host goes to the model's device, batch by batch.
-                net._check_inputs(images, placed=images.device.type != "cpu")
-                check_in_domain(images, net.domain)
-            eps = as_eps(self._eps[rows], len(images)) if self._eps.dim() else self._eps
+            if labels is not None:
+                labels = as_labels(labels, len(region._example), network.classes).cpu()
             index = torch.arange(rows.start, rows.stop, device="cpu") + self._first
-            yield Batch(index, images, labels, eps.detach().cpu().expand(len(images)))
-            start = rows.stop
+            yield Batch(index, region, labels)
+        if self._labels is not None:
+            as_labels(self._labels, start, network.classes)
 
-    def _items(self) -> Iterator[Any]:
-        try:
-            yield from self._source
-        except TypeError as error:
-            if "default_collate" not in str(error):
-                raise
-            raise TypeError(
-                "the data set must give tensors; give it torchvision's ToTensor() as its transform"
-            ) from error
+    @contextmanager
+    def rereadable(self, network: Network) -> Iterator[Callable[[], Iterator[Batch]]]:
+        """Gives a pass over the batches at each call. Data that may come once waits in a file."""
+        indexed = isinstance(self._source, DataLoader) and self.count is not None
+        if self._whole is not None or indexed or isinstance(self._source, list | tuple):
+            yield lambda: self.batches(network)
+            return
+        with tempfile.TemporaryFile() as spool:
+            count = 0
+            for batch in self.batches(network):
+                pickle.dump(batch[:].on_host(), spool)
+                count += 1
 
+            def stored() -> Iterator[Batch]:
+                spool.seek(0)
+                yield from (pickle.load(spool) for _ in range(count))
 
-def _length(loader: DataLoader[Any]) -> int | None:
-    try:
-        count = len(loader.sampler)  # type: ignore[arg-type]
-    except TypeError:
-        return None
-    if loader.batch_size is None:
-        return None
-    return count - count % loader.batch_size if loader.drop_last else count
+            yield stored
+
+    def _regions(self) -> Iterator[tuple[Region, Any]]:
+        reading, self._reading = self._reading, None
+        if reading is not None:
+            return reading
+        if (whole := self._whole) is None:
+            return self._read()
+        chunks = (slice(start, start + CHUNK) for start in range(0, self.count or 0, CHUNK))
+        return ((whole._map(lambda t: t[rows]), None) for rows in chunks)  # noqa: B023
+
+    def _read(self) -> Iterator[tuple[Region, Any]]:
+        start, eps, each = 0, self._eps, False
+        for images, labels in read_batches(self._source, self._shape, self._labels is None):
+            if not start:
+                eps = eps_for(self._eps, self.count, tuple(images.shape[1:]), self.norm)
+                each = eps.dim() > 0 and len(eps) > 1
+            rows = slice(start, start := start + len(images))
+            if each and start > len(eps):
+                raise ValueError(f"eps has {len(eps)} values, but there are more images than that")
+            if len(images):
+                yield Ball(images, eps[rows] if each else eps, self.norm), labels
+        if each and start < len(eps):
+            raise ValueError(f"eps has {len(eps)} values for {start} images; pass one for each")

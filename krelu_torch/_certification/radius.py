@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from .._arguments import check_positive
 from .._bounds import Bounds
 from .._methods import IBP, Method
-from .._resources import exact_arithmetic
+from .._module import captured
+from .._regions import Ball, Region
 from .certifier import Certifier
-from .certify import as_wrapped
+from .certify import as_wrapped, input_shape
 from .data import Batch, Data
 from .settings import Settings
 from .verdicts import Status
@@ -39,23 +40,25 @@ def certified_radius(
 
     The true robust radius lies between them, and each is found to within ``tolerance``. The upper
     one is ``inf`` if the attack never succeeds, and both are 0 for a misclassified image.
-    ``timeout`` is seconds for one image at one radius.
+    Radii are in pixels if ``net`` was wrapped as ``normalized``. ``timeout`` is seconds
+    for one image at one radius.
     """
-    settings, data = Settings.of(norm, method, timeout, False, None), Data(images, labels, 0.0)
+    if isinstance(images, Region):
+        raise TypeError("certified_radius finds the regions itself; pass the images")
+    data = Data(images, labels, 0.0, norm, input_shape(net))
+    settings = Settings.of(norm, method, timeout, False, None)
     check_positive(tolerance, "tolerance")
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Bounds(torch.zeros(0), torch.zeros(0))
-    with exact_arithmetic(wrapped._device), torch.no_grad():
-        attacker = Certifier(wrapped, replace(settings, method=IBP(), attack=True, workers=1))
-        prover = Certifier(wrapped, settings)
-        data.expect(wrapped, prover.classes)
-        found = [_radii(batch, attacker, prover, tolerance) for batch in data.batches()]
+    with captured(wrapped) as network, torch.no_grad():
+        attacker = Certifier(network, replace(settings, method=IBP(), attack=True, workers=1))
+        prover = Certifier(network, settings)
+        found = [_radii(batch, attacker, prover, tolerance) for batch in data.batches(network)]
     lower, upper = (
         (torch.cat(side) for side in zip(*found, strict=True)) if found else torch.zeros(2, 0)
     )
-    dtype = torch.promote_types(wrapped._dtype, torch.float32)
-    return Bounds(lower.to(dtype).to(wrapped._device), upper.to(dtype).to(wrapped._device))
+    return Bounds(lower.to(network.like()), upper.to(network.like()))
 
 
 def _radii(batch: Batch, attacker: Certifier, prover: Certifier, tolerance: float) -> Bounds:
@@ -65,7 +68,8 @@ def _radii(batch: Batch, attacker: Certifier, prover: Certifier, tolerance: floa
     def test(certifier: Certifier, *passing: Status) -> Callable[[Tensor, Tensor], Tensor]:
         def passes(rows: Tensor, eps: Tensor) -> Tensor:
             passed = torch.zeros_like(zeros, dtype=torch.bool)
-            for verdict in certifier.verdicts([replace(batch, eps=eps)[rows]]):
+            balls = Ball(batch.region._example, eps, batch.region.norm)
+            for verdict in certifier.verdicts([replace(batch, region=balls)[rows]]):
                 index = verdict.index
                 passed[index] = verdict.status in passing
                 if verdict.status is Status.MISCLASSIFIED:

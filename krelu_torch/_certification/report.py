@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._formats.files import FormatError, PathLike
+from .question import Question
 from .results import read_results
 from .verdicts import Status, Verdict
 
@@ -20,8 +21,12 @@ from .verdicts import Status, Verdict
 class Report:
     """The result of ``certify``. Lists and tensors have one entry for each image, in order."""
 
-    def __init__(self, verdicts: Iterable[Verdict]) -> None:
+    # A report that was stored before it had a question falls back on this.
+    _question: Question | None = None
+
+    def __init__(self, verdicts: Iterable[Verdict], question: Question | None = None) -> None:
         self._verdicts = sorted(verdicts, key=lambda verdict: verdict.index)
+        self._question = question
 
     @staticmethod
     def load(path: PathLike) -> Report:
@@ -29,10 +34,29 @@ class Report:
         header, verdicts, _ = read_results(path)
         if header is None:
             raise FormatError(path, "it holds no results")
-        return Report(verdict for verdict, _ in verdicts)
+        return Report((verdict for verdict, _ in verdicts), Question.from_header(header))
 
     def __len__(self) -> int:
         return len(self._verdicts)
+
+    @property
+    def eps(self) -> float | tuple[float, float] | None:
+        """The radius, or the least and the largest if it varies. Boxes have none."""
+        radii = self._question.radii if self._question else None
+        return radii[0] if radii and radii[0] == radii[1] else radii
+
+    @property
+    def units(self) -> str | None:
+        """What eps is measured in: ``"pixels"`` or ``"the model's inputs"``."""
+        return self._question.units if self._question else None
+
+    @property
+    def norm(self) -> float | None:
+        return self._question.norm if self._question else None
+
+    @property
+    def method(self) -> str | None:
+        return self._question.method if self._question else None
 
     def _column(self, name: str) -> list[Any]:
         return [getattr(verdict, name) for verdict in self._verdicts]
@@ -111,6 +135,7 @@ class Report:
 
         clean = len(self) - self._count(Status.MISCLASSIFIED)
         rows = [
+            *(self._question.rows() if self._question and len(self) else ()),
             ("images", str(len(self)), "", ""),
             ("clean", str(clean), f"{self.clean_accuracy:.1%}", ""),
         ]

@@ -7,70 +7,26 @@ line for the same image replaces an earlier one.
 from __future__ import annotations
 
 import codecs
-import hashlib
 import json
 import math
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._formats.files import FormatError, PathLike
-from .._module import BoundedModule
-from .._resources import evaluating
-from .data import Batch
+from .._ladder.problems import TIMEOUT
+from .question import Question
 from .verdicts import Status, Verdict
 
-FORMAT, VERSION = "krelu-results", 1
+FORMAT, VERSION = "krelu-results", 2
 
-
-def _digest(tensors: Iterable[Tensor]) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().cpu().double().contiguous().numpy().tobytes())
-    return digest.hexdigest()
-
-
-def describe_run(
-    net: BoundedModule, batches: Iterable[Batch], norm: float, method: str
-) -> dict[str, Any]:
-    """What has to be the same for two runs to share a file."""
-    data, eps, radii, count = hashlib.sha256(), hashlib.sha256(), set(), 0
-    for batch in batches:
-        labels = torch.full_like(batch.index, -1) if batch.labels is None else batch.labels
-        rows = [batch.index[:, None], labels[:, None], batch.images.cpu().flatten(1)]
-        data.update(torch.cat([part.double() for part in rows], 1).numpy().tobytes())
-        eps.update(batch.eps.double().contiguous().numpy().tobytes())
-        radii.update(batch.eps.unique()[:2].tolist())
-        count += len(batch)
-    # Equal weights do not make equal models, so the outputs at a fixed input go with them.
-    probe = (
-        torch.arange(math.prod(net.input_shape), device="cpu")
-        .double()
-        .sin()
-        .reshape(1, *net.input_shape)
-    )
-    with evaluating(net.model):
-        outputs = (
-            net._plain(probe.to(net._dtype).to(net._device)).flatten()[:16].double().nan_to_num()
-        )
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "weights": _digest(t for t in net.model.state_dict().values() if isinstance(t, Tensor)),
-        "outputs": outputs.cpu().tolist(),
-        "data": data.hexdigest(),
-        "images": count,
-        "eps": radii.pop() if len(radii) == 1 else eps.hexdigest(),
-        "norm": "inf" if norm == math.inf else norm,
-        "domain": None if net.domain is None else _digest(net.domain),
-        "method": method,
-    }
+#: Takes a file's first line and its verdicts, and names what this run has otherwise.
+Compare = Callable[[dict[str, Any], list[Verdict]], list[str]]
 
 
 def _counterexample_path(path: Path, index: int) -> Path:
@@ -117,10 +73,11 @@ def read_results(path: PathLike) -> tuple[dict[str, Any] | None, list[tuple[Verd
 def _checked_header(path: Path, record: Any) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise FormatError(path, "not a results file; name another file", 1)
-    if record.get("version") != VERSION:
+    if record.get("version") not in range(1, VERSION + 1):
         raise FormatError(
             path, f"format version {record.get('version')!r} needs a newer krelu-torch", 1
         )
+    Question.from_header(record)
     return record
 
 
@@ -136,14 +93,17 @@ def _verdict(path: Path, record: dict[str, Any]) -> Verdict:
                 "this counterexample is missing or damaged; keep its folder beside the results",
             ) from error
     margin = -math.inf if record["margin"] is None else float(record["margin"])
-    details = (record["decided_by"], record["reason"], point, record["failures"])
+    predicted = record.get("predicted")
+    details = (record["decided_by"], record["reason"], point, record["failures"], predicted)
     return Verdict(index, int(record["label"]), status, margin, float(record["seconds"]), *details)
 
 
 class ResultsFile:
     """A file to add verdicts to. ``done`` holds those that an earlier run has left in it."""
 
-    def __init__(self, path: PathLike, run: dict[str, Any], timeout: float) -> None:
+    def __init__(
+        self, path: PathLike, run: dict[str, Any], timeout: float, compare: Compare
+    ) -> None:
         self._path, self._timeout = Path(path), timeout
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -153,8 +113,9 @@ class ResultsFile:
         try:
             self._lock()
             header, earlier, whole = read_results(path)
-            if header is not None:
-                self._check_same(header, run)
+            if header is not None and (different := compare(header, [v for v, _ in earlier])):
+                cause = f"it was made with another {' and '.join(different)}, and is left as it is"
+                raise FormatError(path, cause + "; name another file")
         except BaseException:
             self._file.close()
             raise
@@ -163,9 +124,9 @@ class ResultsFile:
         if self._file.read(1) not in (b"", b"\n"):
             self._file.write(b"\n")
         if header is None:
-            self._write(run)
+            self._write({"format": FORMAT, "version": VERSION, **run})
         # An image that ran out of time gets another try if there is more time now.
-        self.done = [v for v, limit in earlier if not (v.reason == "timeout" and limit < timeout)]
+        self.done = [v for v, limit in earlier if not (v.reason == TIMEOUT and limit < timeout)]
 
     def _lock(self) -> None:
         if sys.platform != "win32":
@@ -180,21 +141,6 @@ class ResultsFile:
             except OSError:
                 # Some network file systems have no locks.
                 return
-
-    def _check_same(self, header: dict[str, Any], run: dict[str, Any]) -> None:
-        ours, theirs = np.array(run["outputs"]), np.array(header.get("outputs", []))
-        same_outputs = ours.shape == theirs.shape and np.allclose(
-            ours, theirs, 0, 1e-3 * np.abs(ours).max()
-        )
-        different = [] if same_outputs and header.get("weights") == run["weights"] else ["model"]
-        different += [
-            key
-            for key in ("data", "eps", "norm", "domain", "method")
-            if header.get(key) != run[key]
-        ]
-        if different:
-            cause = f"it was made with another {' and '.join(different)}, and is left as it is"
-            raise FormatError(self._path, cause + "; name another file")
 
     def _write(self, record: dict[str, Any]) -> None:
         self._file.write(json.dumps(record, allow_nan=False).encode() + b"\n")
@@ -215,6 +161,7 @@ class ResultsFile:
             verdict.record()
             | {
                 "margin": verdict.margin if math.isfinite(verdict.margin) else None,
+                "predicted": verdict.predicted,
                 "failures": verdict.failures,
                 "timeout": self._timeout if math.isfinite(self._timeout) else None,
             }

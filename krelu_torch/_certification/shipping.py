@@ -11,18 +11,18 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._graph.registry import REGISTERED, adopt
-from .._module import BoundedModule, without_runners
-from .._resources import evaluating
+from .._module import BoundedModule, captured, without_runners
 from .settings import Settings
 
 
 def packed(net: BoundedModule, settings: Settings) -> bytes:
     """The model as in eval mode, with the layers that the user registered for it."""
-    used = {type(node.layer) for node in net._graph().nodes}
+    with captured(net) as network:
+        used = {type(node.layer) for node in network.graph().nodes}
     layers = {operation: layer for operation, layer in REGISTERED.items() if layer in used}
     stream = io.BytesIO()
     try:
-        with evaluating(net), torch.no_grad():
+        with captured(net), torch.no_grad():
             _Packer(stream).dump((net, layers, settings))
     except Exception as error:
         raise TypeError(

@@ -32,6 +32,10 @@ class Verdict:
     reason: str | None = None
     counterexample: Tensor | None = None
     failures: dict[str, int] = field(default_factory=dict)
+    #: The class that the model gives the counterexample, or the misclassified image.
+    predicted: int | None = None
+    #: The image itself, if it is falsified. A results file does not keep it.
+    original: Tensor | None = None
 
     def record(self) -> dict[str, Any]:
         names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")

@@ -76,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
             _Normalise(options.mean or [0.0], options.std or [1.0], shape).to(dtype), model
         )
     net = wrap(model, images[:1], domain=options.domain).to(options.device)
-    data = Data(images, labels, options.eps, options.images.start)
+    data = Data(images, labels, options.eps, options.norm, net.input_shape, options.images.start)
     with _client(options.scheduler) as client:
         report = certify_data(net, data, settings, None, options.out, client)
     print(report)

@@ -41,7 +41,8 @@ class AffineMap(ABC):
             for ancestors in (set(graph.ancestors([source])) for source in self.sources)
         ]
         #: The unit in which each input is measured: a box becomes the cube from -1 to 1.
-        self.unit = (region.radius if region.is_box else torch.ones_like(region.center)).flatten(1)
+        unit = region.radius if region.is_box else region.unit
+        self.unit = (torch.ones_like(region.center) if unit is None else unit).flatten(1)
 
     @abstractmethod
     def width(self, stop: int) -> int:
@@ -82,8 +83,7 @@ class AffineMap(ABC):
         region = self.region
         if region.is_box:
             return weight.abs().sum(1), weight.sign().neg_()
-        sides = (region.center - region.lower, region.upper - region.center)
-        room = Bounds(*(side.flatten(1)[:, None] for side in sides)) if region.cut else None
+        room = Bounds(*(side.flatten(1)[:, None] for side in region.room)) if region.cut else None
         fall, step = steepest_descent(weight.mT, region.eps[:, None, None], region.norm, room)
         return fall, step.mT.contiguous()
 

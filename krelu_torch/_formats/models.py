@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._resources import set_mode
 from .files import FormatError, read_bytes
 from .onnx.loading import load_onnx
 
@@ -43,8 +44,7 @@ def read_model(source: str, weights: str | None = None, *, allow_pickle: bool = 
         raise FormatError(source, cause + " with --weights")
     if weights is not None:
         _load_weights(model, weights, allow_pickle)
-    for module in model.modules():
-        module.training = False
+    set_mode(model, False)
     return model
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from .._layers.arrangement import BoundedReshape
 from .._layers.base import Activation, BoundedLayer
 from .._layers.hinges import BoundedHinge
 from .._layers.rows import Shape
+from .refusals import Problem, Unsupported
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,16 @@ class Value:
         node = Node(layer, tuple(value.index for value in inputs), tuple(sample.shape[1:]))
         self.draft.nodes.append(node)
         return Value(self.draft, len(self.draft.nodes) - 1, sample)
+
+    def refused(self, shape: Sequence[int], cause: str, place: str = "", *others: Value) -> Value:
+        """A tensor that depends on this value and the ``others`` in a way that has no bounds."""
+        inputs = tuple(value.index for value in (self, *others))
+        self.draft.nodes.append(Node(Unsupported(Problem(cause, place)), inputs, tuple(shape)))
+        return Value(self.draft, len(self.draft.nodes) - 1, self.sample.new_zeros(1, *shape))
+
+    @property
+    def is_refused(self) -> bool:
+        return isinstance(self.draft.nodes[self.index].layer, Unsupported)
 
     def reshape(self, *shape: int) -> Value:
         return self if shape == self.shape else self.then(BoundedReshape(shape))

@@ -10,24 +10,27 @@ import os
 import sys
 import threading
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._errors import UnsupportedModelError
 from .._layers.base import Activation, BoundedLayer
-from .._resources import evaluating
+from .fingerprint import Fingerprint
 from .graph import Draft, Graph, Node, Value
-from .registry import GENERAL_RULES, MODULES, RULES, operation_name
-from .rules.arrangement import map_nested, rearrange, values_in
+from .leaks import READS_INTO_PYTHON, Call, Watch
+from .memory import Memory, storage_of, tensors_in
+from .refusals import Problem, Unsupported, refusal
+from .registry import GENERAL_RULES, MODULES, REGISTERED, RULES, operation_name
+from .rules.arrangement import map_nested, values_in
 from .statistics import BatchStatistics
 
-# What a model may ask of a tensor without learning its values.
+# What a model may ask of a tensor without learning its values. The dispatcher checks that it does.
 _LAYOUT = frozenset(
     "shape size sym_size dim ndim ndimension numel nelement len dtype device layout stride "
     "storage_offset element_size get_device grad_fn version hash repr names register_hook "
@@ -40,188 +43,194 @@ _RANDOM = frozenset(
     "rand randn randint randperm normal uniform bernoulli multinomial rand_like randn_like".split()
 )
 _OWN_FILES = (os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(__file__)) + os.sep)
+_NO_RULE = (
+    "no rule bounds it. Replace it with a supported operation or, if it is elementwise or affine, "
+    "add a layer for it with krelu_torch.register"
+)
 
 
-class _Unsupported(BoundedLayer):
-    """Stands in the graph for a call that has no rule. It matters only if the output needs it."""
+class Registered(NamedTuple):
+    """A use of a user's layer, with the ``operation`` that it stands for and its ``inputs``."""
 
-    def __init__(self, problem: str) -> None:
-        super().__init__()
-        self.problem = problem
+    place: str
+    layer: BoundedLayer
+    operation: Callable[..., Tensor]
+    inputs: list[Tensor]
 
 
-@dataclass
-class _Binding:
-    tensor: Tensor
-    value: Value
+@dataclass(frozen=True)
+class Trace:
+    graph: Graph
+    registered: list[Registered]
+
+
+class _Entered(NamedTuple):
+    """A module that is running, with the state of the trace when it began."""
+
+    module: nn.Module
+    problems: int
+    writes: list[tuple[Tensor, object]]
 
 
 class _Tracer(TorchFunctionMode):
     def __init__(
-        self, model: nn.Module, draft: Draft, own: torch.dtype, statistics: BatchStatistics | None
+        self,
+        model: nn.Module,
+        input: Tensor,
+        dtype: torch.dtype,
+        statistics: BatchStatistics | None,
+        fingerprint: Fingerprint | None,
     ) -> None:
         super().__init__()
-        self.draft, self.statistics = draft, statistics
-        self.rounding = max(torch.finfo(dtype).eps for dtype in (own, torch.float32))
+        self.draft = Draft([Node(BoundedLayer(), (), tuple(input.shape))], dtype, input.device)
+        self.statistics, self.fingerprint = statistics, fingerprint
+        self.rounding = max(torch.finfo(own).eps for own in (input.dtype, torch.float32))
         self.names = {id(module): name for name, module in model.named_modules()}
-        self.bindings: dict[int, _Binding] = {}
-        # Tensors that share memory, by the id of their base. A write to one changes them all.
-        self.views: dict[int, list[Tensor]] = {}
-        self.problems: list[str] = []
-        self.modules: list[tuple[nn.Module, int]] = []
+        self.memory = Memory()
+        self.memory.write(input, Value(self.draft, 0, input.to(dtype)[None].clone()))
+        self.watch = Watch(self.memory, self)
+        self.problems: list[Problem] = []
+        self.registered: list[Registered] = []
+        self.modules = [_Entered(model, 0, [])]
         self.uses: Counter[str] = Counter()
         self.thread = threading.get_ident()
-        self.paused = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self.paused:
+        if self.watch.paused:
             return func(*args, **kwargs)
-        name, in_place = operation_name(func)
-        sources = self._sources((args, kwargs))
-        if not sources or name in _LAYOUT or (name.startswith("is_") and name not in _READS_VALUES):
-            return self._constant_call(name, in_place, func, args, kwargs)
+        name, tensors = operation_name(func)[0], tensors_in((args, kwargs))
+        if name in _RANDOM:
+            self.refuse(f"{name} makes the model random; skip it in eval")
+        if any(map(torch._C._functorch.is_functorch_wrapped_tensor, tensors)):
+            return self.watch.run(Call("vmap"), func, args, kwargs)
+        on_layout = name in _LAYOUT or (name.startswith("is_") and name not in _READS_VALUES)
+        if on_layout or not any(map(self.memory.holds, tensors)):
+            return self.watch.run(Call(name), func, args, kwargs)
         if name == "batch_norm" and self.statistics is not None:
             func, args, kwargs = self.statistics.replay(func, args, kwargs)
-        first = len(self.draft.nodes)
-        try:
-            traced = self._apply_rule(name, func, args, kwargs)
-        except NotImplementedError as error:
-            traced = _Unsupported(f"{self._place()}: {name}: {error}")
-        result = func(*args, **kwargs)
-        written = args[0] if in_place or kwargs.get("inplace") else kwargs.get("out")
-        self._record(name, result if written is None else written, traced, sources)
-        if isinstance(written, Tensor):
-            self._update_views(written)
-        self._name_nodes(first, name)
-        return result
+        with self.watch.pausing():
+            return self._follow(name, func, args, kwargs)
 
-    def _constant_call(self, name: str, in_place: bool, func: Any, args: Any, kwargs: Any) -> Any:
-        if name in _RANDOM:
-            self.problems.append(f"{self._place()}: {name} makes the model random; skip it in eval")
-        if in_place and args and isinstance(args[0], Tensor):
-            self._keep_constant(args[0])
-        result = func(*args, **kwargs)
-        map_nested(self._note_view, result)
-        return result
+    def refuse(self, cause: str) -> None:
+        self.problems.append(Problem(cause, self._place()))
 
-    def _keep_constant(self, tensor: Tensor) -> None:
+    def lose(self, tensors: list[Tensor], source: Tensor, cause: str) -> None:
+        value = self.memory.value(source)
+        for tensor in tensors:
+            self.memory.write(tensor, value.refused(tensor.shape, cause, self._place()))
+
+    def keep_constant(self, tensor: Tensor) -> None:
         """Gives layers their own copy of a constant that the model is about to overwrite."""
         for node in self.draft.nodes:
             for name, kept in list(vars(node.layer).items()):
-                if isinstance(kept, Tensor) and _base(kept) is _base(tensor):
+                if isinstance(kept, Tensor) and storage_of(kept) == storage_of(tensor):
                     setattr(node.layer, name, kept.clone())
 
-    def _sources(self, arguments: Any) -> list[Value]:
-        return values_in(map_nested(self._swap, arguments))
+    def _follow(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
+        """Makes a call on the input's data, and records its layers."""
+        self.note((name, args, kwargs))
+        tensors, swapped = tensors_in((args, kwargs)), map_nested(self._swap, (args, kwargs))
+        sources, first = values_in(swapped), len(self.draft.nodes)
+        try:
+            traced = self._apply_rule(name, func, *swapped)
+        except NotImplementedError as error:
+            traced = Problem(f"{name}: {error}", self._place())
+        call = Call(name, {storage_of(tensor) for tensor in tensors if self.memory.holds(tensor)})
+        result = self.watch.run(call, func, args, kwargs)
+        in_place = operation_name(func)[1] or kwargs.get("inplace")
+        written = (args or tensors)[0] if in_place else kwargs.get("out")
+        outputs = result if written is None else written
+        self._record(name, outputs, traced, sources, written is not None)
+        call.mutated -= {storage_of(tensor) for tensor in tensors_in(written)}
+        if others := [tensor for tensor in tensors if storage_of(tensor) in call.mutated]:
+            cause = f"{name} overwrites its argument. Use the form that returns a new tensor"
+            self.lose(others, next(filter(self.memory.holds, tensors)), cause)
+        self.note([tensor for tensor in tensors_in(outputs) if self.memory.holds(tensor)])
+        if first < len(self.draft.nodes) and type(self.modules[-1].module) not in MODULES:
+            self._name_nodes(first, name)
+        return result
+
+    def note(self, item: Any) -> None:
+        if self.fingerprint is not None:
+            self.fingerprint.add(item, self.memory)
 
     def _swap(self, leaf: Any) -> Any:
-        return self.bindings[id(leaf)].value if id(leaf) in self.bindings else leaf
+        return self.memory.value(leaf) if self.memory.holds(leaf) else leaf
 
     def _apply_rule(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
-        args, kwargs = map_nested(self._swap, (args, kwargs))
         kwargs.pop("out", None)
         if name not in RULES and name not in GENERAL_RULES:
-            raise NotImplementedError(
-                "no rule bounds it. Replace it with a supported operation, or add a layer for it "
-                "with krelu_torch.register"
-            )
-        if name not in RULES and operation_name(func)[1]:
-            func = getattr(Tensor, name)
+            raise NotImplementedError(_NO_RULE)
         try:
-            if name in RULES:
-                return RULES[name](*args, **kwargs)
-            return GENERAL_RULES[name](func, *args, **kwargs)
+            if name not in RULES:
+                general = getattr(Tensor, name) if operation_name(func)[1] else func
+                return GENERAL_RULES[name](general, *args, **kwargs)
+            value = RULES[name](*args, **kwargs)
         except (TypeError, AttributeError, IndexError, RuntimeError) as error:
-            raise NotImplementedError(
-                str(error)
-                if isinstance(error, NotImplementedError)
-                else f"this use of it is not supported ({error}); rewrite it more plainly"
-            ) from error
+            if isinstance(error, NotImplementedError):
+                raise
+            if len(values_in((args, kwargs))) > 1:
+                raise NotImplementedError("its indices or options depend on the input") from error
+            cause = f"this use of it is not supported ({error}); rewrite it more plainly"
+            raise NotImplementedError(cause) from error
+        if name in REGISTERED and not REGISTERED[name].__module__.startswith("krelu_torch."):
+            operation = partial(_on_first_argument, func, args[1:], kwargs)
+            self._note_registered(operation, values_in((args, kwargs))[:1])
+        return value
 
-    def _record(self, name: str, result: Any, traced: Any, sources: list[Value]) -> None:
+    def _note_registered(self, operation: Callable[..., Tensor], sources: list[Value]) -> None:
+        inputs = [source.sample[0] for source in sources]
+        self.registered.append(
+            Registered(self._place(), self.draft.nodes[-1].layer, operation, inputs)
+        )
+
+    def _record(
+        self, name: str, result: Any, traced: Any, sources: list[Value], written: bool
+    ) -> None:
         if isinstance(result, tuple | list) and name not in _READS_VALUES:
-            parts = traced if isinstance(traced, tuple | list) else [traced] * len(result)
-            for part, value in zip(result, parts, strict=True):
-                self._record(name, part, value, sources)
+            several = isinstance(traced, tuple | list) and not isinstance(traced, Problem)
+            for part, value in zip(
+                result, traced if several else [traced] * len(result), strict=True
+            ):
+                self._record(name, part, value, sources, written)
         elif not isinstance(result, Tensor):
-            if result is None and isinstance(traced, _Unsupported):
-                self.problems.append(traced.problem)
+            if result is None and isinstance(traced, Problem):
+                self.problems.append(traced)
             elif result is not None and name not in ("type", "requires_grad"):
-                self.problems.append(
-                    f"{self._place()}: {name} reads the data into Python, so the control flow may "
-                    "depend on it. Use tensor operations such as clamp or maximum instead"
-                )
+                self.refuse(f"{name} {READS_INTO_PYTHON}")
         elif not isinstance(traced, Tensor):
-            value = traced[0] if isinstance(traced, tuple) else traced
-            fits = isinstance(value, Value) and value.shape == tuple(result.shape)
-            if not (fits and result.is_floating_point()):
-                if not isinstance(value, _Unsupported):
-                    value = _Unsupported(
-                        f"{self._place()}: {name} gives whole numbers or truth values, which "
-                        "cannot be bounded. Keep to floating-point values"
-                    )
-                inputs = tuple(source.index for source in sources)
-                self.draft.nodes.append(Node(value, inputs, tuple(result.shape)))
-                sample = result.detach().to(self.draft.dtype)[None]
-                value = Value(self.draft, len(self.draft.nodes) - 1, sample)
-            elif torch.finfo(result.dtype).eps > self.rounding:
-                self.problems.append(
-                    f"{self._place()}: {name} drops to a lower precision, {result.dtype}, which "
-                    "moves values by more than rounding. Keep to one dtype"
+            value = self._checked(name, result, traced, sources)
+            (self.memory.write if written else self.memory.bind)(result, value)
+
+    def _checked(self, name: str, result: Tensor, traced: Any, sources: list[Value]) -> Value:
+        """The rule's value if it can stand for the result, or else a refusal in its place."""
+        value = traced[0] if type(traced) is tuple else traced
+        if isinstance(value, Problem):
+            cause = value.cause
+        elif not result.is_floating_point():
+            cause = (
+                f"{name} gives whole numbers or truth values, which cannot be bounded. Keep to "
+                "floating-point values"
+            )
+            # Moving such numbers about is no further problem.
+            cause = "" if any(source.is_refused for source in sources) else cause
+        elif not (isinstance(value, Value) and value.shape == tuple(result.shape)):
+            cause = f"{name}: this use of it is not supported; rewrite it more plainly"
+        else:
+            if torch.finfo(result.dtype).eps > self.rounding:
+                self.refuse(
+                    f"{name} drops to a lower precision, {result.dtype}, which moves values by "
+                    "more than rounding. Keep to one dtype"
                 )
-            self.bind(result, value)
-            if name in ("detach", "data"):
-                self._note_alias(result, sources[0])
-
-    def _note_alias(self, alias: Tensor, source: Value) -> None:
-        """``detach`` shares memory, but its result has no base to say so."""
-        for binding in self.bindings.values():
-            if binding.value is source and alias.is_set_to(binding.tensor):
-                base = _base(binding.tensor)
-                self.views[id(alias)] = self.views.setdefault(id(base), [base])
-                self.views[id(alias)].append(alias)
-                return
-
-    def bind(self, tensor: Tensor, value: Value) -> None:
-        self.bindings[id(tensor)] = _Binding(tensor, value)
-        self._note_view(tensor)
-
-    def _note_view(self, tensor: Any) -> None:
-        if isinstance(tensor, Tensor) and tensor._base is not None:
-            family = self.views.setdefault(id(tensor._base), [tensor._base])
-            if not any(tensor is member for member in family):
-                family.append(tensor)
-
-    def _update_views(self, written: Tensor) -> None:
-        """After a write, every tensor that shares those entries takes their new values."""
-        family = self.views.get(id(_base(written)), [])
-        if id(written) not in self.bindings or not family:
-            return
-        extent = 1 + max(int(_addresses(t).max()) for t in family if t.numel())
-        for other in family:
-            if other is written:
-                continue
-
-            def merged(old: Tensor, new: Tensor, other: Tensor = other) -> Tensor:
-                memory = old.new_zeros(extent)
-                memory[_addresses(other)] = old
-                memory[_addresses(written)] = new
-                return memory[_addresses(other)]
-
-            old = self._swap(other) if id(other) in self.bindings else other.detach().clone()
-            self.bind(other, rearrange(merged, old, self._swap(written)))
+            return value
+        return sources[0].refused(result.shape, cause, self._place(), *sources)
 
     def _name_nodes(self, first: int, operation: str) -> None:
         """Names the call's first activation, or else its last node, by its place in the model."""
-        nodes = self.draft.nodes
-        if first == len(nodes):
-            return
+        nodes, module = self.draft.nodes, self.modules[-1].module
         fresh = range(first, len(nodes))
         index = next((i for i in fresh if isinstance(nodes[i].layer, Activation)), fresh[-1])
-        module = self.modules[-1][0]
-        if type(module) in MODULES and not self.paused:
-            return
         name = self.names.get(id(module), "")
         if not name or not (type(module) in MODULES or type(module).__module__.startswith("torch")):
             name = f"{name}.{operation}".lstrip(".")
@@ -230,7 +239,7 @@ class _Tracer(TorchFunctionMode):
         nodes[index] = replace(nodes[index], name=name)
 
     def _place(self) -> str:
-        module = self.modules[-1][0]
+        module = self.modules[-1].module
         place = f"{self.names.get(id(module)) or 'the model'} ({type(module).__name__}"
         frame: Any = sys._getframe()
         while frame is not None and frame.f_code is not trace.__code__:
@@ -240,83 +249,88 @@ class _Tracer(TorchFunctionMode):
         return place + ")"
 
     def _enter(self, module: nn.Module, args: Any) -> None:
-        if threading.get_ident() == self.thread and not self.paused:
-            self.modules.append((module, len(self.problems)))
+        if threading.get_ident() == self.thread and not self.watch.paused:
+            inputs = filter(self.memory.holds, tensors_in(args) if type(module) in MODULES else [])
+            writes = [(tensor, self.memory.last_write(tensor)) for tensor in inputs]
+            self.modules.append(_Entered(module, len(self.problems), writes))
 
     def _leave(self, module: nn.Module, args: Any, result: Any) -> None:
-        if threading.get_ident() != self.thread or self.paused:
+        if threading.get_ident() != self.thread or self.watch.paused:
             return
-        self.paused = True
-        if type(module) in MODULES and (sources := self._sources(args)):
-            # The registered layer speaks for all that happened inside the module.
-            del self.problems[self.modules[-1][1] :]
-            if any(result is arg for arg in args):
-                self.problems.append(
-                    f"{self._place()}: a registered module may not work in place; set inplace=False"
-                )
-            first = len(self.draft.nodes)
-            self.bind(result, sources[0].then(MODULES[type(module)](module), *sources[1:]))
-            self._name_nodes(first, type(module).__name__)
-        self.paused = False
+        if type(module) in MODULES and any(map(self.memory.holds, tensors_in(args))):
+            with self.watch.pausing():
+                self._stand_in(module, args, result)
         if len(self.modules) > 1:
             self.modules.pop()
 
+    def _stand_in(self, module: nn.Module, args: Any, result: Tensor) -> None:
+        """The registered layer speaks for all that happened inside the module."""
+        entered, memory = self.modules[-1], self.memory
+        del self.problems[entered.problems :]
+        if any(memory.last_write(tensor) is not write for tensor, write in entered.writes):
+            self.refuse("a registered module may not work in place; set inplace=False")
+        inputs = list(filter(memory.holds, tensors_in(args)))
+        sources = [memory.value(tensor) for tensor in inputs]
+        first, layer = len(self.draft.nodes), MODULES[type(module)](module)
+        is_view = storage_of(result) in map(storage_of, inputs)
+        (memory.bind if is_view else memory.write)(result, sources[0].then(layer, *sources[1:]))
+        self._note_registered(partial(_on_inputs, module.forward, args, inputs), sources)
+        self._name_nodes(first, type(module).__name__)
+        self.note((type(module).__name__, inputs, result))
+
     @contextmanager
-    def watching(self, model: nn.Module) -> Iterator[None]:
+    def watching(self) -> Iterator[None]:
         hooks = torch.nn.modules.module
-        self.modules.append((model, 0))
-        with (
-            hooks.register_module_forward_pre_hook(self._enter),
-            hooks.register_module_forward_hook(self._leave),
-            self,
-        ):
+        with ExitStack() as stack:
+            # Compiled and fused kernels would go round the dispatcher.
+            if "torch._dynamo" in sys.modules:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(torch.jit.optimized_execution(False))
+            stack.enter_context(hooks.register_module_forward_pre_hook(self._enter))
+            stack.enter_context(hooks.register_module_forward_hook(self._leave))
+            stack.enter_context(self.watch)
+            stack.enter_context(self)
             yield
 
 
-def _base(tensor: Tensor) -> Tensor:
-    return tensor if tensor._base is None else tensor._base
+def _on_first_argument(func: Any, args: Any, kwargs: Any, x: Tensor) -> Any:
+    return func(x, *args, **kwargs)
 
 
-def _addresses(tensor: Tensor) -> Tensor:
-    """Each entry's place in the tensor's memory."""
-    places = torch.full((), int(tensor.storage_offset()), device="cpu")
-    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
-        places = places[..., None] + torch.arange(size, device="cpu") * stride
-    return places
+def _on_inputs(forward: Any, args: Any, old: list[Tensor], *new: Tensor) -> Any:
+    others = {id(before): after for before, after in zip(old, new, strict=True)}
+    return forward(*map_nested(lambda leaf: others.get(id(leaf), leaf), args))
 
 
 def trace(
     model: nn.Module,
+    pick: Callable[[Any], Tensor],
     example: Tensor,
     dtype: torch.dtype,
     statistics: BatchStatistics | None = None,
-) -> Graph:
-    """The graph of ``model`` in eval mode, for inputs like ``example[0]``, computing in ``dtype``.
+    fingerprint: Fingerprint | None = None,
+) -> Trace:
+    """The graph of ``pick(model(x))``, for inputs like ``example[0]``, computing in ``dtype``.
 
     Its layers refer to the model's parameters, so bounds are differentiable in them. With
     ``statistics``, batch normalisation uses those in place of its running ones.
     """
     input = example[:1].detach().clone()
-    draft = Draft([Node(BoundedLayer(), (), tuple(input.shape))], dtype, input.device)
-    tracer = _Tracer(model, draft, input.dtype, statistics)
-    tracer.bind(input, Value(draft, 0, input.to(dtype)[None].clone()))
-    with evaluating(model), tracer.watching(model):
-        output = model(input)
-    problems, graph = [], None
-    if id(output) in tracer.bindings:
-        graph = tracer.bindings[id(output)].value.graph()
-    elif not isinstance(output, Tensor):
-        problems.append(
-            f"the model returns a {type(output).__name__}. Put it into a module that returns "
-            "just the tensor of logits"
+    tracer = _Tracer(model, input, dtype, statistics, fingerprint)
+    with tracer.watching():
+        output = pick(model(input))
+    problems, graph = tracer.problems, None
+    if tracer.memory.holds(output):
+        tracer.note(output)
+        graph = tracer.memory.value(output).graph()
+    nodes = tracer.draft.nodes if graph is None or problems else graph.nodes
+    refused = [node.layer.problem for node in nodes if isinstance(node.layer, Unsupported)]
+    problems = [problem for problem in refused if problem.cause] + problems
+    if graph is None or problems:
+        lost = Problem(
+            "the output cannot be followed back to the input. Compute it from the input with "
+            "torch operations, in the calling thread"
         )
-    else:
-        problems.append(
-            "the output cannot be followed back to the input. TorchScript and NumPy hide their "
-            "work: pass the plain nn.Module, or export it and use load_onnx"
-        )
-    nodes = draft.nodes if graph is None or tracer.problems else graph.nodes
-    problems += [node.layer.problem for node in nodes if isinstance(node.layer, _Unsupported)]
-    if graph is None or problems or tracer.problems:
-        raise UnsupportedModelError(problems + tracer.problems)
-    return graph
+        raise refusal(problems or [lost])
+    used = {id(node.layer) for node in graph.nodes}
+    return Trace(graph, [use for use in tracer.registered if id(use.layer) in used])

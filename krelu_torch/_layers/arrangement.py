@@ -16,6 +16,8 @@ from .rows import Pair, Rows, Shape
 
 
 class _Arrangement(AffineLayer):
+    rearranges = True
+
     def interval(self, *inputs: Bounds) -> Bounds:
         return Bounds(*(self.forward(*side) for side in zip(*inputs, strict=True)))
 

@@ -38,6 +38,8 @@ class AffineLayer(BoundedLayer):
 
     #: Each output reads one input entry, and no two read the same: a box stays a box.
     entrywise = False
+    #: Each output is a copy of one input entry, or zero.
+    rearranges = False
 
     def interval(self, *inputs: Bounds) -> Bounds:
         middles, radii = zip(*map(middle_and_radius, inputs), strict=True)

@@ -9,6 +9,8 @@ from .._propagation.passes import Effort, Propagation
 from .._query import Query
 from .base import Method
 
+_ROWS_AT_ONCE = 64
+
 
 class Propagating(Method):
     """A method that is one pass over the network, and differentiable."""
@@ -24,7 +26,15 @@ class Propagating(Method):
         )
 
     def _run(self, query: Query) -> None:
-        query.lower = self._propagate(query).lower(query.objective)
+        propagation = self._propagate(query)
+        if query.goal is None:
+            query.lower = propagation.lower(query.objective)
+            return
+        # The rows go a few at a time, so that those that are done count if time runs out.
+        rows = query.open_rows()
+        for start in range(0, rows.shape[1], _ROWS_AT_ONCE):
+            some = rows[:, start : start + _ROWS_AT_ONCE]
+            query.prove(some, propagation.lower(query.objective.take(some)))
 
 
 @dataclass(frozen=True)

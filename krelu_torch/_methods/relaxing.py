@@ -19,7 +19,7 @@ class Refining(Method):
 
     def _run(self, query: Query) -> None:
         with torch.no_grad():
-            if not query.inner:
+            if len(query.inner) < max(1, len(query.graph.activations)):
                 Crown()._run(query)
             if not query.settled:
                 self._refine(query)

@@ -72,12 +72,11 @@ class Branch(_Searching):
 
 @dataclass(frozen=True)
 class Auto(_Searching):
-    """The cheapest method that decides each image: CROWN, the attack, then ever deeper search."""
+    """The cheapest step that decides each image, from intervals to an ever deeper search."""
 
     _name = "auto"
 
     def _search(self, image: Query) -> None:
-        image.step = Branch._name
         Branch()._search(image)
 
 

@@ -60,11 +60,9 @@ class Formulation:
             reach = np.ones(self._map.unit.shape[1])
             inputs = add.variables(-reach, reach)
         else:
-            lower, upper = (
-                array(side - region.center).ravel() for side in (region.lower, region.upper)
-            )
-            inputs = add.variables(lower, upper, unit=float(region.eps[0]))
-            reach = np.maximum(-lower, upper)
+            down, up = (array(side).ravel() for side in region.room)
+            inputs = add.variables(-down, up, unit=float(region.eps[0]))
+            reach = np.maximum(down, up)
         if self._map.basis is None:
             return inputs
         basis = array(self._map.basis.dense)

@@ -114,13 +114,13 @@ class Propagation:
         return drawn
 
     def _last_mixing_input(self) -> int:
-        """The node from which the output is one affine layer away, scaling and reshaping aside."""
+        """The node from which the output is one affine layer away, scaling and indexing aside."""
         index = self.graph.output
         while isinstance(layer := self.graph.nodes[index].layer, AffineLayer):
             if len(self.graph.nodes[index].inputs) > 1:
                 break
             index = self.graph.source(index)
-            if not layer.entrywise:
+            if not (layer.entrywise or layer.rearranges):
                 break
         return index
 

@@ -156,12 +156,13 @@ class Linearisation:
             spent = isinstance(loss, Tensor) and not rows.values.requires_grad
             size = rows.values.abs_() if spent else rows.values.abs()
             return rows.holding(size).dot(self._radii[stop]) + loss
-        room = None
+        room, weight = None, rows.values
         if region.cut:
-            sides = (region.center - region.lower, region.upper - region.center)
-            room = Bounds(*(rows.align(side[:, None]).flatten(2) for side in sides))
+            room = Bounds(*(rows.align(side[:, None]).flatten(2) for side in region.room))
+        if region.unit is not None:
+            weight = weight * rows.align(region.unit[:, None])
         eps = region.eps[rows.owner][:, None, None]
-        return steepest_descent(rows.values.flatten(2), eps, region.norm, room)[0] + loss
+        return steepest_descent(weight.flatten(2), eps, region.norm, room)[0] + loss
 
     def lower(self, node: int, objective: Objective) -> Tensor:
         """``[batch, rows]``."""

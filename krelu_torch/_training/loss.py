@@ -9,10 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._arguments import as_labels
-from .._graph.heads import logits_of
 from .._graph.statistics import BatchStatistics
 from .._methods import IBP, METHODS, CrownIBP, Method, Propagating, as_method
-from .._module import BoundedModule, without_runners
+from .._module import BoundedModule, captured, without_runners
 from .._propagation.objectives import Objective
 from .._regions import Ball
 from .._resources import exact_arithmetic
@@ -51,12 +50,12 @@ def certified_loss(
             raise ValueError(f"{name} must be between 0 and 1, not {weight}")
     if not len(ball.center):
         raise ValueError("the batch is empty, so it has no mean loss")
-    wrapped._check_inputs(ball.center, placed=ball._placed)
-    clean = ball.center.to(wrapped._dtype).to(wrapped._device)
-    statistics = _clean_pass(net, clean)
-    with wrapped._working(ball, statistics) as (graph, inputs):
-        logits = logits_of(graph, inputs.center)
-        classes = logits.nodes[-1].size
+    with captured(wrapped, training=True) as network:
+        network.check_region(ball)
+        network.units.warn_of_doubt(ball.center)
+        clean = network.placed(ball.center)
+    with captured(wrapped, training=True, statistics=_clean_pass(net, clean)) as network:
+        logits, classes, inputs = network.logits(), network.classes, network.inputs(ball)
         labels = as_labels(labels, len(inputs), classes).to(clean.device)
         objective = Objective.margins(labels, classes, inputs.center)
         clean_weight = clean_weight if bool(ball.eps.any()) else 1.0
@@ -68,7 +67,7 @@ def certified_loss(
         if clean_weight < 1:
 
             def propagated(method: Propagating, lines: bool = True) -> Any:
-                return method._propagate(wrapped._query(logits, inputs), lines=lines)
+                return method._propagate(network.query(logits, inputs), lines=lines)
 
             if isinstance(recipe, IBP) or ibp_weight == 1:
                 margins = propagated(IBP(), lines=False).interval_lower(objective)

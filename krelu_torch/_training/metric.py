@@ -2,47 +2,60 @@
 
 from __future__ import annotations
 
+import copy
+import uuid
 from typing import Any
 
 import torch
 import torch.distributed as distributed
 from torch import Tensor, nn
+from torchmetrics import Metric
 
 from .._arguments import as_eps, as_norm, check_positive
 from .._certification.certify import certify
 from .._methods import Method, Propagating, as_method
 
 
-class CertifiedAccuracy:
-    """The share of images that are certified, with ``update``, ``compute`` and ``reset``.
+class CertifiedAccuracy(Metric):
+    """The share of images that are certified, as a ``torchmetrics.Metric``.
 
     It reads the live weights, and leaves the model's mode, gradients and statistics, and the random
-    number stream, as they were. ``timeout`` is seconds for one image.
+    number stream, as they were. It refers to ``net`` without owning it, so it adds nothing to a
+    checkpoint. ``timeout`` is seconds for one image. Other ``options`` go to ``Metric``.
     """
+
+    higher_is_better, is_differentiable, full_state_update = True, False, False
+    plot_lower_bound, plot_upper_bound = 0.0, 1.0
+    net: nn.Module
+    counts: Tensor
 
     def __init__(
         self,
         net: nn.Module,
-        eps: float,
+        eps: Any,
         method: str | Method = "crown",
         *,
         norm: float | str = "inf",
         timeout: float = 10.0,
+        **options: Any,
     ) -> None:
+        # With a cache, a process that had no update would skip the others' exchange.
+        super().__init__(**{"dist_sync_fn": _gathered, "compute_with_cache": False, **options})
         as_eps(eps)
         check_positive(timeout, "timeout")
         self.net, self.eps, self.timeout = net, eps, timeout
         self.method, self.norm = as_method(method), as_norm(norm)
-        self.reset()
+        self.add_state("counts", torch.zeros(2, dtype=torch.long), "sum")
+        # A MetricCollection updates only one of the metrics whose first states are equal.
+        self.add_state("identity", torch.tensor(list(uuid.uuid4().bytes)), "max")
 
-    def reset(self) -> None:
-        self._certified = self._total = 0
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "net":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
-    def update(self, images: Any, labels: Any) -> None:
-        self(images, labels)
-
-    def __call__(self, images: Any, labels: Any) -> Tensor:
-        """Like ``update``, and returns the certified accuracy of this batch alone."""
+    def update(self, images: Any, labels: Any = None) -> None:
         report = certify(
             self.net,
             images,
@@ -53,21 +66,51 @@ class CertifiedAccuracy:
             timeout=self.timeout,
             # An attack certifies nothing, but it spares a costly method the hopeless images.
             attack=not isinstance(self.method, Propagating),
-            workers=1 if _is_distributed() else None,
+            workers=1 if distributed.is_available() and distributed.is_initialized() else None,
             progress=False,
         )
-        self._certified += int(report.certified.sum())
-        self._total += len(report)
-        return torch.tensor(report.certified_accuracy)
+        found = [int(report.certified.sum()), len(report)]
+        self.counts = self.counts + self.counts.new_tensor(found)
+
+    def forward(self, images: Any, labels: Any = None) -> Tensor:
+        """Like ``update``, and returns the certified accuracy of this batch alone."""
+        before = self.counts
+        self.update(images, labels)
+        share = _share(self.counts - before)
+        self._forward_cache = share  # type: ignore[assignment]
+        return share
 
     def compute(self) -> Tensor:
         """Over all updates since ``reset``, in all processes. Every process has to call it."""
-        counts = torch.tensor([self._certified, self._total], device="cpu")
-        if _is_distributed():
-            counts = counts.cuda() if distributed.get_backend() == "nccl" else counts
-            distributed.all_reduce(counts)
-        return counts[0] / counts[1].clamp(min=1)
+        return _share(self.counts)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CertifiedAccuracy:
+        """A clone watches the same live model, unless the model is being copied along with it."""
+        if not any(id(module) in memo for module in self.net.modules()):
+            memo = {**memo, id(self.net): self.net}
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_total" not in state:
+            return super().__setstate__(state)
+        # Release 0.1.0 stored a plain object.
+        options = {name: state[name] for name in ("net", "eps", "method", "norm", "timeout")}
+        CertifiedAccuracy.__init__(self, **options)
+        self.counts = torch.tensor([state["_certified"], state["_total"]])
+        self._update_count = int(state["_total"] > 0)
+        return None
 
 
-def _is_distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
+def _share(counts: Tensor) -> Tensor:
+    return counts[0] / counts[1].clamp(min=1)
+
+
+def _gathered(state: Tensor, group: Any = None) -> list[Tensor]:
+    """Every process's state, exchanged on a device that the group serves."""
+    served = [pair.partition(":")[0] for pair in distributed.get_backend_config(group).split(",")]
+    own = state if state.device.type in served else state.to(served[0])
+    states = [torch.empty_like(own) for _ in range(distributed.get_world_size(group))]
+    distributed.all_gather(states, own, group)
+    return [other.to(state.device) for other in states]

@@ -1,22 +1,24 @@
-"""Works through a property's cases, the cheapest steps first."""
+"""A property's cases as problems for the ladder."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._attacks import attack
 from .._formats.vnnlib.formulas import Case
 from .._graph.graph import Graph
-from .._methods import Branch, Crown
+from .._methods import Crown
+from .._network import Network
 from .._propagation.objectives import Objective
 from .._propagation.rounding import rounding_allowance
 from .._query import Query
 from .._regions import Box, InputSet
 from .._resources import Budget
+from .._units import Units
 from .conditions import Conditions, padded_shape
 
 # So many alternatives share a query: each is a row, and every row is an output.
@@ -25,43 +27,45 @@ _ALTERNATIVES_AT_ONCE = 256
 _FEW_CASES = 4
 
 
-def examined(
-    graph: Graph, like: Tensor, cases: Sequence[Case], budget: Budget
-) -> Iterator[tuple[Case, Query]]:
-    """Parts of the cases, each once work on it is over. Those that do not come are proved safe.
+class CaseProblem:
+    """One case, whose rows are its alternatives' distances. ``replay`` checks a witness."""
 
-    A query's rows are its alternatives' distances. ``like`` has the graph's dtype and device.
-    """
-    cases = [
+    def __init__(self, network: Network, case: Case, replay: Callable[[Case, Tensor], Any]) -> None:
+        self._network, self._case, self._replay = network, case, replay
+        self.neurons = network.graph().total
+
+    def __len__(self) -> int:
+        return 1
+
+    def pose(self, rows: list[int], precise: bool) -> Query:
+        graph, like, case = self._network.graph(precise), self._network.like(precise), self._case
+        region = _region(graph, like, [case])
+        distances = Conditions.of([case], graph.nodes[-1].size).distances(graph, region.center)
+        objective = Objective.entries(1, len(case.alternatives), like)
+        query = self._network.query(distances, region, objective)
+        query.goal = rounding_allowance(distances, region)
+        return query
+
+    def confirm(self, row: int, point: Tensor) -> Any:
+        return self._replay(self._case, point)
+
+
+def open_cases(network: Network, cases: Sequence[Case], budget: Budget) -> Iterator[Case]:
+    """The cases in parts that fit a query. Those that do not come are proved safe."""
+    parts = [
         Case(case.lower, case.upper, case.alternatives[start : start + _ALTERNATIVES_AT_ONCE])
         for case in cases
         for start in range(0, len(case.alternatives), _ALTERNATIVES_AT_ONCE)
     ]
-    waiting = []
-    for case in _screened(graph, like, cases, budget) if len(cases) > _FEW_CASES else cases:
-        budget.check()
-        region = _region(graph, like, [case])
-        distances = Conditions.of([case], graph.nodes[-1].size).distances(graph, region.center)
-        objective = Objective.entries(1, len(case.alternatives), like)
-        query = Query.of(distances, region, objective, budget)
-        query.goal = rounding_allowance(distances, region)
-        Crown()._run(query)
-        query.offer(query.witness[:, None])
-        attack(query, rows=10, starts=max(2, min(256, 50_000 // distances.total)), steps=40)
-        if query.settled:
-            yield case, query
-        else:
-            waiting.append((case, query))
-    # The cases that the attack came nearest to breaking go first.
-    for case, query in sorted(waiting, key=lambda pair: float(pair[1].upper.min())):
-        Branch()._run(query)
-        yield case, query
+    if len(parts) <= _FEW_CASES:
+        return iter(parts)
+    return _screened(network.graph(), network.like(), parts, budget)
 
 
 def _region(graph: Graph, like: Tensor, cases: Sequence[Case]) -> InputSet:
     sides = np.array([(case.lower, case.upper) for case in cases])
     sides = sides.reshape(len(cases), 2, *graph.nodes[0].shape[1:])
-    region = Box(sides[:, 0], sides[:, 1])._resolve(None, like.dtype)
+    region = Box(sides[:, 0], sides[:, 1])._resolve(Units(), like.dtype)
     return region.map(lambda tensor: tensor.to(like.device))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,10 +19,14 @@ from .._formats.onnx.loading import read_onnx
 from .._formats.onnx.runtime import Runtime
 from .._formats.vnnlib.formulas import Case
 from .._formats.vnnlib.reading import read_vnnlib
-from .._module import BoundedModule, wrap
+from .._ladder.ladder import Ladder
+from .._ladder.problems import TIMEOUT
+from .._methods import Auto
+from .._module import captured, wrap
+from .._network import Network
 from .._regions import rounded_down
-from .._resources import Budget, exact_arithmetic, working_dtype
-from .cases import examined
+from .._resources import Budget
+from .cases import CaseProblem, open_cases
 from .conditions import Conditions
 
 
@@ -76,28 +81,28 @@ def verify(
             f"{sizes[0]} and {sizes[1]}",
         )
     try:
-        with exact_arithmetic(net._device), torch.no_grad():
-            return _decide(net, runtime, unsafe.cases, budget)
+        with captured(net) as model, torch.no_grad():
+            return _decide(model, runtime, unsafe.cases, budget)
     except OutOfTimeError:
         return Verification("timeout")
     except Exception as error:
         return Verification("unknown", reason=f"{type(error).__name__}: {error}")
 
 
-def _decide(
-    net: BoundedModule, runtime: Runtime, cases: list[Case], budget: Budget
-) -> Verification:
-    for dtype in dict.fromkeys([working_dtype(net._dtype), torch.float64]):
-        like, close = torch.zeros(0, dtype=dtype, device=net._device), []
-        for case, query in examined(net._graph(dtype), like, cases, budget):
-            if found := _replayed(case, query.witness[0], runtime):
-                return found
-            if not bool(query.proved & (query.upper > 0).all()):
-                close.append(case)
-        if not (cases := close):
-            return Verification("unsat")
-        budget.within(budget.seconds - 0.02).check()
-    return Verification("unknown", reason="the property holds or fails only to within rounding")
+def _decide(network: Network, runtime: Runtime, cases: list[Case], budget: Budget) -> Verification:
+    # One instance has all the time, so a small network gets many starts for its attack.
+    starts = max(2, min(256, 50_000 // network.graph().total))
+    ladder, reasons = Ladder(Auto(), network.device, budget, starts=starts), []
+    replay = partial(_replayed, runtime=runtime)
+    problems = (CaseProblem(network, case, replay) for case in open_cases(network, cases, budget))
+    for finding in ladder.climb(problems):
+        if finding.counterexample is not None:
+            return finding.counterexample
+        if finding.reason == TIMEOUT:
+            return Verification("timeout")
+        if not finding.proved:
+            reasons.append(finding.reason)
+    return Verification("unknown", reason=reasons[0]) if reasons else Verification("unsat")
 
 
 def _replayed(case: Case, point: Tensor, runtime: Runtime) -> Verification | None:

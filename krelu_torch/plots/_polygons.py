@@ -13,7 +13,7 @@ from .._krelu.vertices import polytope_vertices
 from .._layers.base import Line
 from .._layers.hinges import BoundedReLU, relu_lines
 from .._methods import Crown
-from .._module import BoundedModule
+from .._module import BoundedModule, captured
 from .._propagation.objectives import Objective
 from .._regions import Region
 
@@ -23,7 +23,9 @@ def pair_polygons(
     net: BoundedModule, region: Region, layer: str | None, neurons: tuple[int, int] | None
 ) -> tuple[str, tuple[int, int], dict[str, np.ndarray]]:
     """The layer, the neurons, and each set's outline ``[corners, 2]``, for the first image."""
-    with net._working(region) as (graph, inputs):
+    with captured(net) as network:
+        network.check_region(region)
+        graph, inputs = network.graph(), network.inputs(region)
         relus = {
             graph.nodes[i].name: i
             for i, a in graph.activations.items()
@@ -35,7 +37,7 @@ def pair_polygons(
             raise ValueError(
                 f"the model has no ReLU {layer!r}; its ReLUs are: {', '.join(relus) or 'none'}"
             )
-        query = net._query(graph, inputs[:1])
+        query = network.query(graph, inputs[:1])
         linear = Crown()._propagate(query).linear
         lower, upper = (side.flatten() for side in query.inner[relus[layer]])
         if neurons is None and len(lower) > 1:

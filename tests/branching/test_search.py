@@ -7,7 +7,6 @@ from krelu_torch._branching import frontier
 from krelu_torch._branching.inputs import InputSearch
 from krelu_torch._propagation.blame import input_blame
 from krelu_torch._propagation.objectives import Objective
-from krelu_torch._regions import InputSet
 from tests.support import (
     Apply,
     assert_contains,
@@ -17,6 +16,7 @@ from tests.support import (
     dense,
     grid_points,
     outputs_at,
+    query_of,
     residual,
 )
 
@@ -101,7 +101,7 @@ def test_input_splitting_alone_closes_in_on_a_grids_minimum(seed):
     points = nn.functional.pad(grid_points(lower[:, :2], upper[:, :2]), (0, 1), value=0.3)
     least, net = outputs_at(model, points).min(), kr.wrap(model, lower)
     with torch.no_grad():
-        query = net._query(net._graph(), InputSet.box(lower, upper), Objective.entries(1, 1, lower))
+        query = query_of(net, kr.Box(lower, upper), Objective.entries(1, 1, lower))
         kr.Crown()._run(query)
         assert query.lower < least - 0.05
         InputSearch(query).run(20)
@@ -114,6 +114,6 @@ def test_the_blame_falls_on_the_inputs_of_unstable_neurons():
     ones = torch.ones(1, 3)
     net = kr.wrap(model, ones)
     with torch.no_grad():
-        linear = kr.Crown()._propagate(net._query(net._graph(), InputSet.box(-ones, ones))).linear
+        linear = kr.Crown()._propagate(query_of(net, kr.Box(-ones, ones))).linear
         blame = input_blame(linear, Objective.entries(1, 1, ones), torch.arange(3))
     torch.testing.assert_close(blame / blame.sum(), torch.tensor([[0, 0.25, 0.75]]))

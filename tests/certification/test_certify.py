@@ -80,10 +80,10 @@ def test_report_reads_well(task, capsys):
     report = kr.certify(*task, eps=0.05, method="crown", progress=True)
     assert "33/33" in capsys.readouterr().err
     rows = {line.split()[0]: line.split()[1] for line in str(report).splitlines()}
-    assert list(rows) == ["images", "clean", "certified", "falsified", "unknown", "time"]
+    assert list(rows) == "eps norm method images clean certified falsified unknown time".split()
     assert int(rows["certified"]) == report.certified.sum()
     assert [record["status"] for record in report.records()] == report.status
-    assert report._repr_html_().count("<tr>") == 6
+    assert report._repr_html_().count("<tr>") == 9
 
 
 def test_only_open_images_reach_a_costly_method(task, monkeypatch):

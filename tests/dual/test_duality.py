@@ -12,6 +12,7 @@ from krelu_torch._dual.maps import GraphMap
 from krelu_torch._dual.matrices import MatrixMap
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
+from krelu_torch._module import captured
 from krelu_torch._programs.stage import SolverStage
 from krelu_torch._propagation.objectives import Objective
 from tests.support import dense, residual
@@ -19,8 +20,11 @@ from tests.support import dense, residual
 
 def relaxed(model, ball):
     net = kr.wrap(model.double(), ball.center)
-    with net._working(ball) as (graph, inputs):
-        query = net._query(graph, inputs, Objective.entries(1, graph.nodes[-1].size, inputs.center))
+    with captured(net) as network:
+        graph, inputs = network.graph(), network.inputs(ball)
+        query = network.query(
+            graph, inputs, Objective.entries(1, graph.nodes[-1].size, inputs.center)
+        )
     kr.Crown()._run(query)
     query.workers = 1
     return query, Relaxation(graph, inputs, query.inner, query.budget)

@@ -88,7 +88,14 @@ def _hardswish(input: Value, inplace: bool = False) -> Value:
 
 def _against_constant(x: Any, y: Any, left: float, right: float) -> Value:
     value, limit = (x, y) if isinstance(x, Value) else (y, x)
-    layer = BoundedHinge(left, right, value.constant(limit).clone())
+    knot = value.constant(limit).clone()
+    # A limit at the far infinity never binds, so there the function is the identity.
+    idle = knot == (math.inf if left else -math.inf)
+    if isinstance(limit, torch.Tensor) and bool(idle.any()):
+        slopes = (torch.full_like(knot, slope).masked_fill(idle, 1) for slope in (left, right))
+        layer = BoundedHinge(next(slopes), next(slopes), knot.masked_fill(idle, 0))
+    else:
+        layer = BoundedHinge(left, right, knot)
     return broadcast(value, common_shape(value, limit)).then(layer)
 
 

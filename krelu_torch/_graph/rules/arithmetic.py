@@ -145,7 +145,7 @@ def linear_map(function: Any, *args: Any, signed: bool = False, **kwargs: Any) -
     def call(absolute: bool) -> _Call:
         def prepare(leaf: Any) -> Any:
             if isinstance(leaf, Tensor):
-                return values[0].constant(leaf.abs() if absolute else leaf)
+                return values[0].constant(leaf.abs() if absolute else leaf.clone())
             return ... if isinstance(leaf, Value) else leaf
 
         return _Call(function, *map_nested(prepare, (args, kwargs)))

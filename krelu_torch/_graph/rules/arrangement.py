@@ -18,9 +18,10 @@ from ..registry import GENERAL_RULES, rule
 
 def map_nested(change: Callable[[Any], Any], item: Any) -> Any:
     """Applies ``change`` to the leaves of nested tuples, lists and dicts."""
-    if type(item) in (tuple, list):
-        return type(item)(map_nested(change, part) for part in item)
-    if type(item) is dict:
+    if isinstance(item, tuple | list):
+        kind = tuple if isinstance(item, tuple) else list
+        return kind(map_nested(change, part) for part in item)
+    if isinstance(item, dict):
         return {key: map_nested(change, part) for key, part in item.items()}
     return change(item)
 
@@ -99,7 +100,7 @@ def _expand_as(input: Any, other: Any) -> Any:
 
 @rule(
     "clone contiguous detach data alias positive pos requires_grad "
-    "to type type_as float double half bfloat16 cpu cuda"
+    "to type type_as float double half bfloat16 cpu cuda as_subclass"
 )
 def _identity(input: Any, *args: Any, **kwargs: Any) -> Any:
     return input

@@ -1,0 +1,134 @@
+"""Reads images and labels from the containers that people keep them in."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from .._arguments import as_inputs, as_tensor
+
+CHUNK = 256
+_IMAGE_KEYS = ("pixel_values", "images", "image", "img", "inputs", "input", "x", "data", "features")
+_LABEL_KEYS = ("labels", "label", "targets", "target", "y", "class")
+# Whole numbers under these keys are known not to be labels.
+_OTHER_KEYS = ("mask", "id", "ids", "idx", "index", "indices", "size", "sizes", "width", "height")
+
+
+def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[Any]:
+    """All images as one tensor, or else an iterable of batches. ``shape`` is one input's."""
+    if isinstance(images, Dataset):
+        size = None if isinstance(images, IterableDataset) else CHUNK
+        return DataLoader(images, size, generator=torch.Generator())
+    if isinstance(images, Mapping) or _is_pair(images):
+        return [images]
+    if isinstance(images, Tensor | np.ndarray) or _is_list_of_images(images, shape):
+        tensor = as_tensor(images, "images")
+        return tensor if tensor.dim() else as_inputs(tensor, "the images")
+    if isinstance(images, str | bytes) or not isinstance(images, Iterable):
+        raise TypeError(
+            "images must be a tensor, a NumPy array, a Ball or a Box, a Dataset, a DataLoader or "
+            f"another iterable of batches, not {type(images).__name__}"
+        )
+    return images
+
+
+def _is_pair(item: Any) -> bool:
+    """Whether this is one batch of images with its labels."""
+    if not isinstance(item, list | tuple) or len(item) < 2:
+        return False
+    first, second = item[:2]
+    return isinstance(first, Tensor | np.ndarray) and first.ndim > max(np.ndim(second), 0) <= 1
+
+
+def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
+    if not isinstance(items, list | tuple):
+        return False
+    first = items[0] if items else 0.0
+    if isinstance(first, Tensor | np.ndarray):
+        if shape is not None:
+            return tuple(first.shape[1:]) != shape
+        return first.ndim < 4 and all(np.shape(item) == first.shape for item in items)
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    return isinstance(first, numbers.Number)
+
+
+def read_batches(
+    source: Iterable[Any], shape: tuple[int, ...] | None, needs_labels: bool
+) -> Iterator[tuple[Tensor, Any]]:
+    """Images and their labels, or ``None``. A single image becomes a batch of one."""
+    collated = isinstance(source, DataLoader) and source.batch_sampler is not None
+    for item in _items(source):
+        if isinstance(item, Mapping):
+            images, labels = _from_mapping(item, needs_labels)
+        elif isinstance(item, list | tuple):
+            images, labels = item[0], item[1] if len(item) > 1 else None
+        else:
+            images, labels = item, None
+        images = as_inputs(images, "the images").detach()
+        if shape is not None:
+            single = tuple(images.shape) == shape
+        elif labels is not None:
+            single = not as_tensor(labels, "labels").dim()
+        else:
+            single = isinstance(source, DataLoader) and isinstance(source.dataset, IterableDataset)
+        yield images[None] if single and not collated else images, labels
+
+
+def _items(source: Iterable[Any]) -> Iterator[Any]:
+    try:
+        yield from source
+    except TypeError as error:
+        if "default_collate" not in str(error):
+            raise
+        raise TypeError(
+            "the data set must give tensors; give it torchvision's ToTensor() as its transform"
+        ) from error
+
+
+def _from_mapping(batch: Mapping[Any, Any], needs_labels: bool) -> tuple[Any, Any]:
+    tensors = {key: as_tensor(v, key) for key, v in batch.items() if hasattr(v, "__array__")}
+    floating = [key for key, tensor in tensors.items() if tensor.is_floating_point()]
+    images = [key for key in _IMAGE_KEYS if key in tensors] or floating
+    images = [key for key in images if key in floating] or images
+    labels = [key for key in _LABEL_KEYS if key in batch]
+    unclear = [
+        key
+        for key in tensors
+        if key not in floating + images and str(key).rpartition("_")[2] not in _OTHER_KEYS
+    ]
+    if len(images) != 1 or (needs_labels and (len(labels) > 1 or (unclear and not labels))):
+        raise ValueError(
+            f"a batch has the keys {list(batch)}, and it is not clear which hold the images and "
+            'the labels. Pass pairs, as in ((b["image"], b["label"]) for b in loader)'
+        )
+    return batch[images[0]], batch[labels[0]] if labels else None
+
+
+def length_of(source: Any) -> int | None:
+    """The number of images, if that is known without reading them."""
+    if not isinstance(source, DataLoader) or source.batch_size is None:
+        return None
+    try:
+        count = len(source.sampler)  # type: ignore[arg-type]
+    except TypeError:
+        return None
+    return count - count % source.batch_size if source.drop_last else count
+
+
+def normalize_in(item: Any, depth: int = 12) -> Any:
+    """The ``Normalize`` among a loader's or a data set's transforms, if there is one."""
+    if type(item).__name__ == "Normalize":
+        return item
+    parts = list(item) if isinstance(item, list | tuple | torch.nn.Sequential) else []
+    if not parts:
+        names = ("dataset", "datasets", "transform", "transforms")
+        parts = [part for name in names if (part := getattr(item, name, None)) is not None]
+    found = (normalize_in(part, depth - 1) for part in parts[:64] if depth)
+    return next((transform for transform in found if transform is not None), None)

@@ -1,0 +1,273 @@
+"""Takes each question up the steps, the cheapest first, until one decides it.
+
+Work goes in pieces of about half a second, so that verdicts come out soon after they are known.
+The questions of a piece share its time equally.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._methods import Method
+from .._parallel import run_all
+from .._query import Query
+from .._resources import Budget
+from .problems import TIMEOUT, Finding, Problems
+from .steps import Attempt, Step, Steps, attempt
+
+_PIECE_SECONDS = 0.5
+# A piece's passes get this long whatever the limit, so that even a tiny one gives CROWN's result.
+_GRACE_SECONDS = 0.5
+# The longer attack takes at most this share of the limit, under every method.
+_ATTACK_SHARE = 0.3
+# Open questions wait for the costly steps until there are this many, so that all workers have work.
+_QUEUE = 256
+
+
+@dataclass
+class _Group:
+    """Open questions of one batch, with their query."""
+
+    findings: list[Finding]
+    query: Query
+
+    def __len__(self) -> int:
+        return len(self.findings)
+
+    def __getitem__(self, rows: list[int]) -> _Group:
+        index = torch.tensor(rows, device=self.query.lower.device)
+        return _Group([self.findings[row] for row in rows], self.query[index])
+
+    def pieces(self, size: int) -> list[_Group]:
+        rows = list(range(len(self)))
+        return [self] if size >= len(self) else [self[rows[i : i + size]] for i in rows[::size]]
+
+
+class Ladder:
+    """Use it under ``exact_arithmetic`` and without gradients.
+
+    ``timeout`` is seconds for one question, and the ``budget``'s deadline is for all of them. The
+    longer attack has ``starts`` for each row, and with none no attack runs.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        device: torch.device,
+        budget: Budget,
+        *,
+        timeout: float = math.inf,
+        starts: int = 2,
+        workers: int = 1,
+    ) -> None:
+        self._steps = Steps.of(method, starts, accelerated=device.type != "cpu")
+        self._device, self._budget, self._timeout, self._workers = device, budget, timeout, workers
+        self._search_limit = min(timeout, getattr(method, "timeout", None) or math.inf)
+
+    def climb(self, batches: Iterable[Problems]) -> Iterator[Finding]:
+        """What became of each question, as soon as that is known."""
+        waiting: list[_Group] = []
+        for problems in batches:
+            start, neurons = 0, problems.neurons
+            most = self._budget.fit(2 * neurons, torch.empty(0, device="cpu"), cached=False)
+            while start < len(problems):
+                self._budget.check()
+                first = [s for s in (self._steps.short_attack, self._steps.intervals) if s]
+                size = min(most, _piece_size(sum(step.pace(neurons) for step in first)))
+                rows = range(start, min(len(problems), start + size))
+                yield from self._begin([Finding(problems, row) for row in rows], False, waiting)
+                start = rows.stop
+                if sum(map(len, waiting)) >= min(_QUEUE, max(4 * most, 4 * self._workers)):
+                    yield from self._finish(waiting)
+        yield from self._finish(waiting)
+
+    def _begin(
+        self, findings: list[Finding], precise: bool, waiting: list[_Group]
+    ) -> Iterator[Finding]:
+        """The prediction, the short attack and IBP, which gives every question its margin."""
+        began, steps = time.monotonic(), self._steps
+        group = _Group(findings, findings[0].problems.pose([f.row for f in findings], precise))
+        group.query.offer(group.query.region.center.flatten(1)[:, None])
+        _charge(group, time.monotonic() - began)
+        if steps.short_attack is not None:
+            self._take(steps.short_attack, group, self._left(group) / 2)
+        refuted = group.query.refuted.cpu().tolist()
+        seconds = self._left(group)
+        self._take(steps.intervals, group, min(seconds, 1.0) if all(refuted) else seconds)
+        attacked = steps.short_attack or steps.intervals
+        names = [(attacked if broken else steps.intervals).name for broken in refuted]
+        rest = [*steps.passes, *([steps.long_attack] if steps.long_attack else [])]
+        yield from self._sort_out(group, names, rest, waiting)
+
+    def _go_on(self, group: _Group, steps: list[Step], waiting: list[_Group]) -> Iterator[Finding]:
+        """The passes and the longer attack, on one piece after another."""
+        if not steps:
+            if self._steps.costly:
+                waiting.append(group)
+            else:
+                yield from map(self._given_up, group.findings)
+            return
+        neurons, attack = group.query.graph.total, self._steps.long_attack
+        step, *rest = steps
+        patience = math.inf
+        if attack is not None and attack in rest:
+            # A pass may hold the attack up for about as long as the attack takes.
+            cost = min(attack.pace(neurons), _ATTACK_SHARE * self._limit)
+            if self._cost(step, group.query) > max(2 * cost, _PIECE_SECONDS):
+                step, rest = attack, [other for other in steps if other is not attack]
+            else:
+                patience = max(2 * cost, _PIECE_SECONDS)
+        if len(group) > (size := _piece_size(step.pace(neurons))):
+            for piece in group.pieces(size):
+                yield from self._go_on(piece, steps, waiting)
+            return
+        seconds, reserved = self._left(group), _ATTACK_SHARE * self._limit * len(group)
+        if step is attack:
+            seconds = min(seconds, max(reserved, _GRACE_SECONDS / 2))
+        elif patience < math.inf:
+            seconds = min(patience * len(group), seconds - min(reserved, seconds / 2))
+        if self._take(step, group, seconds, final=patience == math.inf) and patience < math.inf:
+            assert attack is not None
+            rest = [attack, *(other for other in steps if other is not attack)]
+        yield from self._sort_out(group, [step.name] * len(group), rest, waiting)
+
+    def _cost(self, step: Step, query: Query) -> float:
+        """A pass's seconds for one question. Each row costs about as much as all intervals do."""
+        if step.timed:
+            return step.pace(query.graph.total)
+        return self._steps.intervals.pace(query.graph.total) * query.objective.rows / 10
+
+    def _finish(self, waiting: list[_Group]) -> Iterator[Finding]:
+        """The costly steps, until nothing waits. Close calls come back in float64."""
+        while groups := waiting[:]:
+            waiting.clear()
+            for step in self._steps.costly:
+                still_open = []
+                for group in self._spread(step, groups):
+                    last = step is self._steps.costly[-1]
+                    decided, close, group = self._judged(group, [step.name] * len(group))
+                    yield from decided
+                    if close:
+                        yield from self._begin(close, True, waiting)
+                    if last:
+                        yield from map(self._given_up, group.findings)
+                    elif len(group):
+                        still_open.append(group)
+                groups = still_open
+
+    def _spread(self, step: Step, groups: list[_Group]) -> Iterator[_Group]:
+        """On a CPU the workers take a question each. Otherwise they share its hulls and LPs."""
+        pieces = groups if step.batched else [one for group in groups for one in group.pieces(1)]
+        if self._timeout == math.inf:
+            # They share one deadline, so those that the attack came nearest to breaking go first.
+            pieces.sort(key=lambda piece: float(piece.query.upper.min()))
+        workers = max(1, min(self._workers, len(pieces))) if self._device.type == "cpu" else 1
+        budget = replace(self._budget, memory=self._budget.memory // workers)
+        share = self._workers if workers == 1 else 1
+        jobs = [
+            (step, replace(piece.query, budget=budget, workers=share), self._left(piece, grace=0))
+            for piece in pieces
+        ]
+        for number, result in run_all(attempt, jobs, workers):
+            if isinstance(result, Exception):
+                result = Attempt(jobs[number][1], 0.0, error=f"{type(result).__name__}: {result}")
+            piece = _Group(pieces[number].findings, result.query)
+            _note(piece, result, final=True)
+            yield piece
+
+    def _take(self, step: Step, group: _Group, seconds: float, *, final: bool = True) -> bool:
+        """Runs a step in this process, and says whether it ran out of time."""
+        group.query.budget = self._budget
+        result = attempt(step, group.query, seconds)
+        if seconds > 0:
+            # A step that was cut short would have cost more than it was given.
+            more = 2 if result.ran_out and step is not self._steps.long_attack else 1
+            step.took(more * result.seconds, len(group))
+        attacking = step in (self._steps.short_attack, self._steps.long_attack)
+        _note(group, result, final=final and not attacking)
+        return result.ran_out
+
+    def _sort_out(
+        self, group: _Group, names: list[str], steps: list[Step], waiting: list[_Group]
+    ) -> Iterator[Finding]:
+        decided, close, group = self._judged(group, names, last=not (steps or self._steps.costly))
+        yield from decided
+        if close:
+            yield from self._begin(close, True, waiting)
+        if len(group):
+            yield from self._go_on(group, steps, waiting)
+
+    def _judged(
+        self, group: _Group, names: list[str], *, last: bool = True
+    ) -> tuple[list[Finding], list[Finding], _Group]:
+        """The questions that are over, those to pose again in float64, and those still open.
+
+        A bound just short of the goal is a close call only after the ``last`` step that can help.
+        """
+        query, over, close, rows = group.query, [], [], []
+        assert query.goal is not None
+        margin = query.lower.amin(1)
+        # A value seen below a proved bound would show the proof to be wrong.
+        proved = query.proved & (query.upper.amin(1) > 0)
+        near = query.proved | (margin > -query.goal)
+        columns = (column.cpu().tolist() for column in (margin, proved, query.refuted, near))
+        for row, (finding, *state) in enumerate(zip(group.findings, *columns, strict=True)):
+            finding.margin, finding.proved, refuted, is_near = state
+            if refuted and not finding.proved:
+                finding.counterexample = finding.problems.confirm(finding.row, query.witness[row])
+            if finding.proved or finding.counterexample is not None:
+                finding.step, finding.reason = names[row], None
+                over.append(finding)
+            elif not (refuted or (is_near and last)):
+                rows.append(row)
+            elif query.lower.dtype != torch.float64:
+                close.append(finding)
+            else:
+                over.append(self._given_up(finding, "margin within rounding of zero"))
+        if len(rows) < len(group):
+            group = group[rows] if rows else _Group([], query)
+        return over, close, group
+
+    def _given_up(self, finding: Finding, reason: str | None = None) -> Finding:
+        if finding.seconds >= 0.98 * self._search_limit or self._budget.seconds <= 0:
+            reason = TIMEOUT
+        loose = "bounds overflowed" if finding.margin == -math.inf else "bound too loose"
+        finding.reason = finding.reason or reason or loose
+        return finding
+
+    @property
+    def _limit(self) -> float:
+        return min(self._timeout, self._budget.seconds)
+
+    def _left(self, group: _Group, grace: float = _GRACE_SECONDS) -> float:
+        spent = sum(finding.seconds for finding in group.findings)
+        left = max(self._timeout * len(group), grace) - spent
+        if group.query.lower.dtype == torch.float64:
+            # A close call may overrun a little: it is one pass if the margin is there.
+            left = max(left, grace / 2)
+        return min(left, self._budget.seconds)
+
+
+def _piece_size(pace: float) -> int:
+    return max(1, int(_PIECE_SECONDS / max(pace, 1e-9)))
+
+
+def _charge(group: _Group, seconds: float) -> None:
+    for finding in group.findings:
+        finding.seconds += seconds / len(group)
+
+
+def _note(group: _Group, result: Attempt, *, final: bool) -> None:
+    """Takes over an attempt. Running out of time is a reason only if the step gets no other try."""
+    group.query = result.query
+    _charge(group, result.seconds)
+    group.findings[0].failures += result.query.failures
+    for finding in group.findings:
+        finding.reason = (
+            result.error or finding.reason or (TIMEOUT if result.ran_out and final else None)
+        )

@@ -1,0 +1,222 @@
+"""A model as it has been captured: the one value that the wrapper hands to all the rest."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._errors import UnsupportedModelError
+from ._graph.checking import RANDOM_OR_STATEFUL, check_agreement, check_weights, noise_like
+from ._graph.fingerprint import Fingerprint
+from ._graph.graph import Graph
+from ._graph.heads import Head, classes_of
+from ._graph.statistics import BatchStatistics
+from ._graph.tracing import Trace, trace
+from ._graph.vetting import vet
+from ._propagation.objectives import Objective
+from ._query import Query
+from ._regions import InputSet, Region
+from ._resources import Budget, cores, working_dtype
+from ._units import Units
+
+# Far enough out to open any gate that a model keeps shut near its images, and within float16.
+_FAR = 1e4
+
+
+@dataclass(frozen=True)
+class Network:
+    """The plain ``model`` with all that the user has said of it.
+
+    Its graphs are traced when they are first asked for, and refer to the live weights. So it is
+    good for one call, during which the model stays in eval mode.
+    """
+
+    model: nn.Module
+    head: Head
+    input_shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    units: Units
+    budget: Budget
+    statistics: BatchStatistics | None = None
+    _graphs: dict[torch.dtype, Graph] = field(default_factory=dict, init=False)
+    _classifiers: dict[torch.dtype, tuple[Graph, float]] = field(default_factory=dict, init=False)
+
+    def like(self, precise: bool = False) -> Tensor:
+        """An empty tensor with the dtype and the device of the bounds."""
+        dtype = torch.float64 if precise else working_dtype(self.dtype)
+        return torch.zeros(0, dtype=dtype, device=self.device)
+
+    def graph(self, precise: bool = False) -> Graph:
+        """The graph of the model's outputs."""
+        like = self.like(precise)
+        if like.dtype not in self._graphs:
+            traced = self._trace(like.dtype, statistics=self.statistics)
+            check_weights(self.model, traced.graph, like)
+            vet(traced.registered, self.dtype, with_bounds=False)
+            self._graphs[like.dtype] = traced.graph
+        return self._graphs[like.dtype]
+
+    def logits(self, precise: bool = False) -> Graph:
+        """The graph of one logit for each class."""
+        return self._classifier(precise)[0]
+
+    @property
+    def classes(self) -> int:
+        return self.logits().nodes[-1].size
+
+    @property
+    def threshold(self) -> float:
+        """Where class 1 begins, if the model has one output."""
+        return self._classifier(False)[1]
+
+    def _classifier(self, precise: bool) -> tuple[Graph, float]:
+        like = self.like(precise)
+        if like.dtype not in self._classifiers:
+            self._classifiers[like.dtype] = self.head.classifier(self.graph(precise), like)
+        return self._classifiers[like.dtype]
+
+    def fingerprint(self) -> str:
+        """A digest that differs between any two models that compute different things."""
+        fingerprint = Fingerprint()
+        self._trace(self.like().dtype, fingerprint=fingerprint)
+        return str(fingerprint)
+
+    def _trace(self, dtype: torch.dtype, example: Tensor | None = None, **options: Any) -> Trace:
+        if example is None:
+            example = torch.zeros(1, *self.input_shape, dtype=self.dtype, device=self.device)
+        return trace(self.model, self.head.pick, example, dtype, **options)
+
+    def placed(self, inputs: Tensor) -> Tensor:
+        """The inputs as the model takes them."""
+        return inputs.to(self.dtype).to(self.device)
+
+    def run(self, inputs: Tensor) -> Tensor:
+        """The outputs of the model itself."""
+        return self.head.pick(self.model(self.placed(inputs).clone()))
+
+    def predict(self, inputs: Tensor) -> Tensor:
+        """The model's own classes, on the host. It refuses if the graph differs on these inputs."""
+        outputs = check_agreement(self.run, self.graph(), self.placed(inputs), self.like().dtype)
+        return classes_of(outputs, len(inputs), self.threshold).cpu()
+
+    def classify(self, image: Tensor) -> int:
+        """The model's own class for a batch of one."""
+        return int(classes_of(self.run(image), 1, self.threshold))
+
+    def check_region(self, region: Region, *, from_host: bool = False) -> None:
+        """With ``from_host``, a region on the CPU may be for a model on another device."""
+        if not isinstance(region, Region):
+            raise TypeError(
+                f"region must be a Ball or a Box, not {type(region).__name__}: Ball(images, eps)"
+            )
+        inputs = region._example
+        if tuple(inputs.shape[1:]) != self.input_shape:
+            raise ValueError(
+                f"the inputs have shape {list(inputs.shape)}, but the model was wrapped for "
+                f"[batch, {', '.join(map(str, self.input_shape))}]. Reshape them, keeping the "
+                "batch dimension, or wrap the model again."
+            )
+        movable = not region._placed or (from_host and inputs.device.type == "cpu")
+        if not movable and inputs.device != self.device:
+            raise ValueError(
+                f"the inputs are on the device {inputs.device}, but the model is on "
+                f"{self.device}; move one of them with .to()"
+            )
+        self.units.check_inside(region._images(self.units))
+
+    def inputs(self, region: Region, precise: bool = False) -> InputSet:
+        """A region that has been checked, as the bounds take it."""
+        like = self.like(precise)
+        return region._resolve(self.units, like.dtype).map(lambda tensor: tensor.to(like.device))
+
+    def query(self, graph: Graph, inputs: InputSet, objective: Objective | None = None) -> Query:
+        objective = objective or Objective.entries(len(inputs), 0, inputs.center)
+        query = Query.of(graph, inputs, objective, self.budget)
+        query.workers = cores()
+        return query
+
+    def images_at_once(self, graph: Graph) -> int:
+        return self.budget.fit(graph.total, self.like(), cached=False)
+
+    @torch.no_grad()
+    def examine(self, example: Tensor) -> tuple[Graph, tuple[int, ...]]:
+        """The first capture, with every check. Returns the graph and one output's shape."""
+        example, like = self.placed(example[:1]), self.like()
+        trace_at = functools.partial(self._fingerprinted, like.dtype)
+        try:
+            traced, fingerprint = trace_at(example)
+        except (UnsupportedModelError, MemoryError):
+            raise
+        except (RuntimeError, IndexError, ValueError, AssertionError) as error:
+            raise self._failure(example, error) from error
+        check_weights(self.model, traced.graph, like)
+        vet(traced.registered, self.dtype, with_bounds=True)
+        # Whatever goes round the dispatcher comes back as a constant that depends on the input.
+        far = noise_like(example, [_FAR])[0]
+        if any(trace_at(other)[1] != fingerprint for other in (far, -far)):
+            hidden = (
+                "part of the model works on the data unseen, in another thread or a compiled "
+                "extension. Use plain torch operations, in the calling thread"
+            )
+            same = trace_at(example)[1] == trace_at(example)[1] == fingerprint
+            raise UnsupportedModelError([hidden if same else RANDOM_OR_STATEFUL])
+        probes = torch.cat([example, example + noise_like(example[0], [0.05, 0.3, 1.0])])
+        outputs = check_agreement(self._run_batch, traced.graph, probes, like.dtype)
+        return traced.graph, tuple(outputs.shape[1:])
+
+    def _fingerprinted(self, dtype: torch.dtype, example: Tensor) -> tuple[Trace, str]:
+        fingerprint = Fingerprint(by_identity=True)
+        return self._trace(dtype, example, fingerprint=fingerprint), str(fingerprint)
+
+    def _run_batch(self, inputs: Tensor) -> Tensor:
+        try:
+            return self.run(inputs)
+        except (RuntimeError, ValueError, AssertionError) as error:
+            problem = f"the model fails on a batch of {len(inputs)} ({error})"
+            raise UnsupportedModelError([problem + ". Let the batch size be free"]) from error
+
+    def _failure(self, example: Tensor, error: Exception) -> ValueError:
+        try:
+            self.run(torch.cat([example, example]))
+        except Exception:
+            return ValueError(
+                f"the model fails on an example of shape {list(example.shape)}: {error}. Pass a "
+                "batch that the model accepts, as in images[:1]."
+            )
+        problem = (
+            f"the model takes a batch of two but fails on a batch of one ({error}), on which it is "
+            "captured. The usual cause is squeeze() with no dimension: use flatten(1) instead"
+        )
+        return UnsupportedModelError([problem])
+
+
+def check_capturable(model: nn.Module) -> None:
+    """Refuses a model that cannot be called as plain Python on one batch."""
+    if isinstance(model, torch.jit.ScriptModule):
+        problem = "it is TorchScript, which hides its work. Pass the plain nn.Module, or export it"
+        raise UnsupportedModelError([problem + " and use load_onnx"])
+    try:
+        parameters = list(inspect.signature(model.forward).parameters.values())
+    except (TypeError, ValueError):
+        return
+    further = [
+        p.name
+        for p in parameters[1:]
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
+    # A hook may supply them.
+    if further and not model._forward_pre_hooks:
+        fixed = ", ".join(f"{name}={name}" for name in further)
+        problem = (
+            f"its forward also needs {', '.join(further)}, but only one input is bounded. Fix the "
+            "rest, at values that broadcast to any batch:\n"
+            f"      model.forward = functools.partial(model.forward, {fixed})\n"
+            "      net = krelu_torch.wrap(model, images[:1])"
+        )
+        raise UnsupportedModelError([problem])
