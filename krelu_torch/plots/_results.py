@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from torch import nn
+from torch import Tensor, nn
 
 from .._arguments import as_tensor
 from .._certification.certify import certify
 from .._certification.report import Report
-from .._certification.verdicts import Status
+from .._certification.sources import as_source, read_batches
+from .._certification.verdicts import Status, Verdict
 from .._methods import Method
 from .._module import BoundedModule
 from .._regions import Region
+from .._units import Units
 from ._axes import given_or_new, plain_log_ticks
 
 
@@ -96,29 +98,39 @@ def bound_widths(
     return ax
 
 
-def counterexamples(report: Report, images: Any, *, most: int = 8, ax: Axes | None = None) -> Axes:
-    """Falsified images above their counterexamples and the magnified differences.
+def counterexamples(
+    report: Report, images: Any = None, *, most: int = 8, ax: Axes | None = None
+) -> Axes:
+    """Falsified images above their counterexamples and the magnified differences, with the labels.
 
-    ``images`` is the tensor, array or data set that was certified.
+    ``images`` is whatever ``certify`` took. Only a report from a file needs it.
     """
-    chosen = list(report.counterexamples)[:most]
+    chosen = [verdict for verdict in report._verdicts if verdict.counterexample is not None][:most]
     if not chosen:
         raise ValueError("the report has no counterexamples to show; a larger eps will give some")
-    originals = [images[i][0] if isinstance(images[i], tuple | list) else images[i] for i in chosen]
-    before = np.stack([_picture(image) for image in originals])
-    after = np.stack([_picture(report.counterexamples[index]) for index in chosen])
+    normalized = report._question.normalized if report._question else None
+    mean, std = (torch.tensor(part, dtype=torch.float64) for part in normalized or (0, 1))
+
+    def pictures(inputs: Iterable[Any]) -> np.ndarray:
+        return np.stack([_picture((x.cpu() * std + mean).reshape(x.shape)) for x in inputs])
+
+    before = pictures(_originals(chosen, images))
+    after = pictures(verdict.counterexample for verdict in chosen)
     least, span = min(before.min(), after.min()), max(np.ptp([before, after]), 1e-30)
     change = 0.5 + (after - before) / max(2 * np.abs(after - before).max(), 1e-30)
     rows = np.stack([(before - least) / span, (after - least) / span, change])
     rows = np.pad(rows, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=1)
     height, width = rows.shape[2:4]
-    ax = given_or_new(ax, (1.5 + 0.9 * len(chosen), 3.2))
+    ax = given_or_new(ax, (1.5 + 1.1 * len(chosen), 4.0))
     ax.imshow(
         rows.transpose(0, 2, 1, 3, 4).reshape(3 * height, -1, 3).clip(0, 1), interpolation="nearest"
     )
-    ax.set_xticks(
-        (np.arange(len(chosen)) + 0.5) * width - 0.5, [f"image {index}" for index in chosen]
-    )
+    captions = [
+        f"image {v.index}\ntrue {v.label}"
+        + f"\npredicted {v.predicted}" * (v.predicted is not None)
+        for v in chosen
+    ]
+    ax.set_xticks((np.arange(len(chosen)) + 0.5) * width - 0.5, captions)
     ax.set_yticks(
         (np.arange(3) + 0.5) * height - 0.5,
         ["original", "counterexample", "difference,\nmagnified"],
@@ -126,6 +138,25 @@ def counterexamples(report: Report, images: Any, *, most: int = 8, ax: Axes | No
     ax.tick_params(length=0)
     ax.set_frame_on(False)
     return ax
+
+
+def _originals(verdicts: list[Verdict], images: Any) -> list[Tensor]:
+    """Those that the verdicts keep, since a loader may not give the same images again."""
+    found = {verdict.index: verdict.original for verdict in verdicts}
+    missing = {index for index, image in found.items() if image is None}
+    if missing and images is not None:
+        shape, start = tuple(np.shape(verdicts[0].counterexample)), 0  # type: ignore[arg-type]
+        source = images._images(Units()) if isinstance(images, Region) else as_source(images, shape)
+        for batch, _ in read_batches(
+            [source] if isinstance(source, Tensor) else source, shape, False
+        ):
+            found |= {i: batch[i - start] for i in missing if start <= i < start + len(batch)}
+            if (start := start + len(batch)) > max(missing):
+                break
+    originals = [image for image in found.values() if image is not None]
+    if len(originals) < len(found):
+        raise ValueError("a report from a file has no images; pass all the data that was certified")
+    return originals
 
 
 def _picture(image: Any) -> np.ndarray:
