@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import nn
 from .._formats.files import PathLike
 from .._methods import Method
 from .._module import BoundedModule, captured, without_runners, wrap
+from .._network import Network
 from .certifier import Certifier
 from .cluster import verdicts_on_cluster
 from .data import Batch, Data
@@ -72,7 +73,9 @@ def certify_data(
     progress: bool | None,
     out: PathLike | None,
     client: Any,
+    ready: Callable[[Network], None] | None = None,
 ) -> Report:
+    """``ready`` is called once the arguments have passed their checks, before the work begins."""
     wrapped = as_wrapped(net, data)
     if wrapped is None:
         return Report([])
@@ -94,6 +97,8 @@ def certify_data(
 
             results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout, compare)))
             batches = _without(read(), results.done)
+        if ready is not None:
+            ready(network)
         if client is None:
             verdicts = certifier.verdicts(batches)
         else:

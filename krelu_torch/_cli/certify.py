@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,12 +13,13 @@ from torch import Tensor, nn
 from .._certification.certify import certify_data
 from .._certification.data import Data
 from .._certification.settings import Settings
-from .._formats.datasets import read_images
 from .._formats.models import read_model
-from .._formats.pixels import likely_shapes, scaled, shaped
+from .._formats.onnx.loading import OnnxModule
+from .._formats.pixels import likely_shapes
 from .._methods import METHODS
-from .._module import wrap
+from .._module import captured, wrap
 from . import values
+from .images import as_batch, check_labels, read_pixels, warn_if_misread
 
 _CONNECTING_SECONDS = 10
 
@@ -27,6 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", help="an ONNX file, a torch.export file (.pt2), or module:factory")
     add("--weights", help="a state_dict or safetensors file for the model")
     add("--allow-pickle", action="store_true", help="load files that can run code as they load")
+    add("--model-output", metavar="NAME", help="which output holds the logits, by name or index")
+    add("--threshold", type=number, help="where class 1 begins, for a model with one output")
     add("--data", required=True, help="a data set's name, an image folder, an .npz or a CSV file")
     add("--data-folder", help="where a named data set is kept (default: ~/.cache/krelu)")
     add(
@@ -38,12 +42,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--shape", type=int, nargs="+", help="the shape of one input, if it cannot be found out")
     add("--channels-first", action="store_true", help="flat rows hold one colour after another")
+    add("--label-last", action="store_true", help="a CSV's rows end with the label")
+    add(
+        "--classes",
+        metavar="FILE",
+        help="all class folders' names, one a line, in the model's order",
+    )
     add("--pixel-scale", type=number, help="divide pixels by this (default: 255 if they are bytes)")
     add("--eps", type=number, required=True, help="the radius, in scaled pixels: 0.1 or 2/255")
     add("--norm", default="inf", help="inf (the default), or any p >= 1")
     add("--domain", type=number, nargs=2, metavar=("LOW", "HIGH"), help="valid pixels, as in 0 1")
     add("--mean", type=number, nargs="+", help="subtracted before the model, for each channel")
     add("--std", type=number, nargs="+", help="divided by before the model, for each channel")
+    add(
+        "--normalized",
+        nargs="*",
+        metavar="MEAN STD",
+        help="the data is normalised already, as in 0.5,0.4,0.4 0.2,0.2,0.2 or by --mean and "
+        "--std, and eps is in pixels; or 'no', for eps in the data's own units",
+    )
     add("--method", choices=list(METHODS), default="auto", metavar="M", help=", ".join(METHODS))
     add("--timeout", type=number, default=10.0, help="seconds for one image (default: 10)")
     add("--no-attack", action="store_true", help="do not look for counterexamples first")
@@ -56,30 +73,61 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     attack = not options.no_attack
     settings = Settings.of(options.norm, options.method, options.timeout, attack, options.workers)
-    model = read_model(options.model, options.weights, allow_pickle=options.allow_pickle)
-    pixels, labels = read_images(options.data, options.data_folder, rows=options.images)
-    if not len(pixels):
-        raise ValueError(f"{options.data} has no images in that range; check --images")
-    if options.pixel_scale is not None and not options.pixel_scale > 0:
-        raise ValueError("--pixel-scale must be positive")
-    pixels = scaled(pixels, options.data, options.pixel_scale, options.domain and options.domain[1])
+    options.normalized = _normalisation(options)
+    output = options.model_output
+    model = read_model(
+        options.model, options.weights, allow_pickle=options.allow_pickle, output=output
+    )
+    if isinstance(model, OnnxModule):
+        output = None
+    elif output is not None and output.lstrip("-").isdigit():
+        output = int(output)
+    stored = read_pixels(options)
     dtype = next((p.dtype for p in model.parameters()), torch.float32)
-    shape = (
+    shape = tuple(
         options.shape
         or getattr(model, "input_shape", None)
-        or _accepted_shape(model, pixels.shape[1:], dtype)
+        or _accepted_shape(model, stored.pixels.shape[1:], dtype)
     )
-    pixels = shaped(pixels, shape, options.data, channels_first=options.channels_first)
-    images = torch.from_numpy(pixels).to(torch.promote_types(dtype, torch.float32)).contiguous()
-    if options.mean or options.std:
+    images = as_batch(stored.pixels, options, shape, dtype)
+    if (options.mean or options.std) and not options.normalized:
         model = nn.Sequential(
             _Normalise(options.mean or [0.0], options.std or [1.0], shape).to(dtype), model
         )
-    net = wrap(model, images[:1], domain=options.domain).to(options.device)
-    data = Data(images, labels, options.eps, options.norm, net.input_shape, options.images.start)
+    net = wrap(
+        model,
+        images[:1],
+        domain=options.domain,
+        normalized=options.normalized,
+        output=output,
+        threshold=options.threshold,
+    ).to(options.device)
+    with captured(net) as network:
+        check_labels(network, stored, options)
+    data = Data(images, stored.labels, options.eps, options.norm, shape, options.images.start)
     with _client(options.scheduler) as client:
-        report = certify_data(net, data, settings, None, options.out, client)
+        ready = partial(warn_if_misread, data=stored, options=options)
+        report = certify_data(net, data, settings, None, options.out, client, ready)
     print(report)
+
+
+def _normalisation(options: argparse.Namespace) -> Any:
+    """``--normalized`` as ``wrap`` takes it."""
+    if options.normalized is None:
+        return None
+    words, own = " ".join(options.normalized).replace(",", " ").split(), options.mean or options.std
+    if [word.lower() for word in words] in (["no"], ["false"]):
+        return False
+    if own and not words:
+        return options.mean or [0.0], options.std or [1.0]
+    if words and not own and len(words) % 2 == 0:
+        with contextlib.suppress(argparse.ArgumentTypeError):
+            numbers = [values.number(word) for word in words]
+            return numbers[: len(words) // 2], numbers[len(words) // 2 :]
+    raise ValueError(
+        "--normalized takes the means and then as many stds, as in 0.5,0.4,0.4 0.2,0.2,0.2; or "
+        'nothing, to take them from --mean and --std; or "no"'
+    )
 
 
 @torch.no_grad()

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .. import __version__
 from . import certify, verify
+
+
+def _show_warning(message: object, *place: object, **more: object) -> None:
+    print("krelu: warning:", " ".join(str(message).split()), file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +27,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         own.set_defaults(run=command.run)
     options = parser.parse_args(arguments)
     try:
-        options.run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
     except (ValueError, TypeError, OSError) as error:
         print("krelu:", " ".join(str(error).split()), file=sys.stderr)
         return 2

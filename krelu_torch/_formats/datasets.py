@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import io
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,16 +32,23 @@ class Images(NamedTuple):
 
 
 def read_images(
-    source: str, folder: PathLike | None = None, *, train: bool = False, rows: slice = slice(None)
+    source: str,
+    folder: PathLike | None = None,
+    *,
+    train: bool = False,
+    rows: slice = slice(None),
+    label_last: bool = False,
+    classes: list[str] | None = None,
 ) -> Images:
+    """``label_last`` is for a CSV. ``classes`` are for an image folder, in the model's order."""
     path, name = Path(source), source.lower().replace("-", "").replace("_", "")
     if path.is_dir() and not _idx_files(path, train):
-        return _image_folder(path, rows)
+        return _image_folder(path, rows, classes)
     if path.is_dir():
         pixels, labels = map(_read_idx, _idx_files(path, train))
     elif path.exists():
         is_array = path.name.removesuffix(".gz").endswith((".npz", ".npy"))
-        pixels, labels = _arrays(path) if is_array else read_csv(path)  # type: ignore[assignment]
+        pixels, labels = _arrays(path) if is_array else read_csv(path, label_last)  # type: ignore[assignment]
     elif name in NAMED:
         pixels, labels = _named(NAMED[name], Path(folder or DEFAULT_FOLDER), train)
     else:
@@ -113,20 +121,40 @@ def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     return pixels, labels
 
 
-def _image_folder(path: Path, rows: slice) -> Images:
-    """A folder for each class. The labels are their names if numeric, else their order."""
+def _visible(paths: Iterable[Path]) -> list[Path]:
+    return sorted(p for p in paths if not p.name.startswith((".", "__")))
+
+
+def class_folders(path: Path) -> list[Path]:
+    return _visible(p for p in path.iterdir() if p.is_dir()) if path.is_dir() else []
+
+
+def _folder_labels(folders: list[Path], names: list[str] | None) -> list[int]:
+    """Their places among the ``names``, or else their own names if numeric, or else their order."""
+    if names is None:
+        numbered = all(folder.name.isdigit() for folder in folders)
+        return [int(f.name) if numbered else order for order, f in enumerate(folders)]
+    for folder in folders:
+        if names.count(folder.name) != 1:
+            cause = (
+                "--classes must list this name once; give one class a line, in the model's order"
+            )
+            raise FormatError(folder, cause)
+    return [names.index(folder.name) for folder in folders]
+
+
+def _image_folder(path: Path, rows: slice, names: list[str] | None) -> Images:
+    """A folder for each class."""
     from PIL import Image
     from torchvision.datasets.folder import IMG_EXTENSIONS
 
-    def visible(paths: Any) -> list[Path]:
-        return sorted(p for p in paths if not p.name.startswith((".", "__")))
-
-    classes = visible(p for p in path.iterdir() if p.is_dir())
-    numbered = all(folder.name.isdigit() for folder in classes)
+    classes = class_folders(path)
     files = [
-        (file, int(folder.name) if classes and numbered else order)
-        for order, folder in enumerate(classes or [path])
-        for file in visible(folder.rglob("*"))
+        (file, label)
+        for folder, label in zip(
+            classes or [path], _folder_labels(classes, names) or [0], strict=True
+        )
+        for file in _visible(folder.rglob("*"))
         if file.suffix.lower() in IMG_EXTENSIONS
     ][rows]
     if not files:

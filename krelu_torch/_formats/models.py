@@ -18,6 +18,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from .._resources import set_mode
 from .files import FormatError, read_bytes
@@ -28,11 +29,20 @@ _PICKLE_ADVICE = "loading it would unpickle arbitrary objects. If you trust it, 
 _TENSOR_PARTS = ("torch._utils._rebuild_tensor_v2", "collections.OrderedDict")
 
 
-def read_model(source: str, weights: str | None = None, *, allow_pickle: bool = False) -> nn.Module:
-    """The model, in eval mode. It has an ``input_shape`` if its file states one."""
+def read_model(
+    source: str,
+    weights: str | None = None,
+    *,
+    allow_pickle: bool = False,
+    output: str | None = None,
+) -> nn.Module:
+    """The model, in eval mode. It has an ``input_shape`` if its file states one.
+
+    ``output`` names one of an ONNX file's outputs.
+    """
     name = source.lower().removesuffix(".gz")
     if name.endswith(".onnx"):
-        model = load_onnx(source)
+        model = load_onnx(source, output=output)
     elif name.endswith(".pt2"):
         model = _exported(source, allow_pickle)
     elif ":" in source and not Path(source).exists():
@@ -106,13 +116,15 @@ class _Exported(nn.Module):
         self._copies = batch if isinstance(batch, int) else None
         self.program = program.module(check_guards=False)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Any:
         if self._copies is None:
             return self.program(x)
         batches = (
             x[i : i + 1].repeat(self._copies, *[1] * len(self.input_shape)) for i in range(len(x))
         )
-        return torch.cat([self.program(batch)[:1] for batch in batches])
+        return tree_map(
+            lambda *parts: torch.cat([p[:1] for p in parts]), *map(self.program, batches)
+        )
 
 
 def _exported(path: str, allow_pickle: bool) -> nn.Module:

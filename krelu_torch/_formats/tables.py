@@ -21,7 +21,7 @@ class _Row(NamedTuple):
     words: dict[int, str]
 
 
-def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+def read_csv(path: PathLike, label_last: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Pixels ``[images, pixels]`` and labels."""
     names, rows = _rows(read_text(path).split("\n"))
     if not rows:
@@ -34,10 +34,11 @@ def read_csv(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     names = names if len(names) == table.shape[1] else []
     # pandas and R write the row numbers first, under no name.
     skipped = int(bool(names) and names[0] in ("", "id", "index", "unnamed: 0"))
-    label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), skipped)
+    unnamed = table.shape[1] - 1 if label_last else skipped
+    label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), unnamed)
     if (table[:, label] != table[:, label].round()).any():
         cause = f'column {label + 1} is not whole labels; put them first, or head them "label"'
-        raise FormatError(path, cause)
+        raise FormatError(path, cause + ". If they come last, use --label-last" * (not label_last))
     pixels = [column for column in range(skipped, table.shape[1]) if column != label]
     return table[:, _in_order(pixels, names)], table[:, label].astype(np.int64)
 

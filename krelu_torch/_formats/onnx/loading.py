@@ -81,21 +81,23 @@ class OnnxModule(nn.Module):
         )
 
 
-def load_onnx(path: PathLike) -> nn.Module:
+def load_onnx(path: PathLike, *, output: str | None = None) -> nn.Module:
     """An ONNX file, gzipped or not, as a plain module that is ready for ``wrap``.
 
     The module takes ``[batch, *module.input_shape]``. It is compared with onnxruntime on loading.
+    ``output`` names one of several outputs.
     """
-    return read_onnx(path)[0]
+    return read_onnx(path, output)[0]
 
 
-def read_onnx(path: PathLike) -> tuple[OnnxModule, Runtime]:
+def read_onnx(path: PathLike, output: str | None = None) -> tuple[OnnxModule, Runtime]:
     import onnx
 
     content = read_bytes(path)
     try:
         model = onnx.load_model_from_string(content)
         onnx.load_external_data_for_model(model, os.path.dirname(os.fspath(path)))
+        _keep_output(path, model.graph, output)
         constants = {tensor.name: _tensor(tensor) for tensor in model.graph.initializer}
         names, shape, dtype = _interface(path, model.graph, constants)
         opsets = [entry.version for entry in model.opset_import if entry.domain in _DOMAINS]
@@ -113,6 +115,26 @@ def read_onnx(path: PathLike) -> tuple[OnnxModule, Runtime]:
         raise FormatError(path, cause) from error
     compare(path, module, module.input_shape, runtime)
     return module, runtime
+
+
+def _keep_output(path: PathLike, graph: Any, name: str | None) -> None:
+    """Takes the other outputs out of the graph, with the nodes that only they need."""
+    names = [value.name for value in graph.output]
+    if name is None and len(names) < 2:
+        return
+    name = "logits" if name is None else name
+    if name not in names:
+        cause = f"its outputs are {', '.join(map(repr, names))}; pick the one with the logits"
+        raise FormatError(path, cause + " by load_onnx(output=...), or --model-output")
+    for place in reversed(range(len(names))):
+        if place != names.index(name):
+            del graph.output[place]
+    needed = {name}
+    for place in reversed(range(len(graph.node))):
+        if needed.isdisjoint(graph.node[place].output):
+            del graph.node[place]
+        else:
+            needed.update(filter(None, graph.node[place].input))
 
 
 def _interface(
