@@ -57,8 +57,8 @@ OWN_MODEL = """
 For your own model:
 
     import krelu_torch as kr
-    images, labels = next(iter(test_loader))
-    net = kr.wrap(model, images[:1], domain=(0, 1))
+    images, labels = next(iter(test_loader))  # its transform ends in Normalize(mean, std)
+    net = kr.wrap(model, images[:1], domain=(0, 1), normalized=(mean, std))
     report = kr.certify(net, test_loader, eps=2 / 255)
     print(report)"""
 

@@ -26,6 +26,7 @@ def test_page(page, tmp_path, monkeypatch):
     loader = DataLoader(TensorDataset(images, labels), 3)
     names = {"kr": kr, "torch": torch, "model": model, "images": images, "labels": labels}
     names |= {"net": kr.wrap(model, images), "train_loader": loader, "test_loader": loader}
+    names |= {"mean": 0.5, "std": 0.25}
     text = page.read_text()
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
