@@ -58,7 +58,7 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
 
 def short_attack(query: Query) -> None:
     """A few steps from the centre of each undecided image, down whichever row is least."""
-    image = (~query.refuted).nonzero()[:, 0]
+    image = (query.upper > 0).all(1).nonzero()[:, 0]
 
     def work(rows: slice) -> None:
         part, enough = query[image[rows]], _clearly_negative(query)[image[rows]]
@@ -73,8 +73,7 @@ def short_attack(query: Query) -> None:
 
 def _clearly_negative(query: Query) -> Tensor:
     """``[batch]``: a value so far below zero that rounding the point cannot undo it."""
-    assert query.goal is not None
-    return -4 * query.goal - 0.05 * query.upper.amin(1).abs().nan_to_num(0, 0)
+    return -0.05 * query.upper.amin(1).abs().nan_to_num(0, 0)
 
 
 def descend(

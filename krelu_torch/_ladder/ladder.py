@@ -43,9 +43,8 @@ class _Group:
         index = torch.tensor(rows, device=self.query.lower.device)
         return _Group([self.findings[row] for row in rows], self.query[index])
 
-    def pieces(self, size: int) -> list[_Group]:
-        rows = list(range(len(self)))
-        return [self] if size >= len(self) else [self[rows[i : i + size]] for i in rows[::size]]
+    def singly(self) -> list[_Group]:
+        return [self[[row]] for row in range(len(self))]
 
 
 class Ladder:
@@ -94,7 +93,7 @@ class Ladder:
         group = _Group(findings, findings[0].problems.pose([f.row for f in findings], precise))
         group.query.offer(group.query.region.center.flatten(1)[:, None])
         _charge(group, time.monotonic() - began)
-        if steps.short_attack is not None:
+        if steps.short_attack is not None and not precise:
             self._take(steps.short_attack, group, self._left(group) / 2)
         refuted = group.query.refuted.cpu().tolist()
         seconds = self._left(group)
@@ -122,9 +121,13 @@ class Ladder:
                 step, rest = attack, [other for other in steps if other is not attack]
             else:
                 patience = max(2 * cost, _PIECE_SECONDS)
-        if len(group) > (size := _piece_size(step.pace(neurons))):
-            for piece in group.pieces(size):
-                yield from self._go_on(piece, steps, waiting)
+        if len(group) > _piece_size(step.pace(neurons)):
+            rows = list(range(len(group)))
+            while rows:
+                # Each piece is sized by what those before it have shown.
+                size = _piece_size(step.pace(neurons))
+                yield from self._go_on(group[rows[:size]], steps, waiting)
+                del rows[:size]
             return
         seconds, reserved = self._left(group), _ATTACK_SHARE * self._limit * len(group)
         if step is attack:
@@ -162,7 +165,7 @@ class Ladder:
 
     def _spread(self, step: Step, groups: list[_Group]) -> Iterator[_Group]:
         """On a CPU the workers take a question each. Otherwise they share its hulls and LPs."""
-        pieces = groups if step.batched else [one for group in groups for one in group.pieces(1)]
+        pieces = groups if step.batched else [one for group in groups for one in group.singly()]
         if self._timeout == math.inf:
             # They share one deadline, so those that the attack came nearest to breaking go first.
             pieces.sort(key=lambda piece: float(piece.query.upper.min()))
@@ -183,8 +186,9 @@ class Ladder:
     def _take(self, step: Step, group: _Group, seconds: float, *, final: bool = True) -> bool:
         """Runs a step in this process, and says whether it ran out of time."""
         group.query.budget = self._budget
-        result = attempt(step, group.query, seconds)
+        result = Attempt(group.query[:], 0.0, ran_out=True)
         if seconds > 0:
+            result = attempt(step, group.query, seconds)
             # A step that was cut short would have cost more than it was given.
             more = 2 if result.ran_out and step is not self._steps.long_attack else 1
             step.took(more * result.seconds, len(group))
@@ -249,7 +253,7 @@ class Ladder:
         left = max(self._timeout * len(group), grace) - spent
         if group.query.lower.dtype == torch.float64:
             # A close call may overrun a little: it is one pass if the margin is there.
-            left = max(left, grace / 2)
+            left += grace / 2
         return min(left, self._budget.seconds)
 
 
