@@ -50,3 +50,15 @@ def test_every_picture_draws_on_the_axes_it_is_given():
     assert plots.activation(nn.ReLU()).has_data()
     with pytest.raises(ValueError, match=r"1\.1, 1\.3"):
         plots.neuron_pair(net, ball, "nowhere")
+
+
+def test_counterexamples_from_a_loader_have_both_labels(tmp_path):
+    model, x = nn.Sequential(nn.Flatten(), dense(16, 3)), torch.rand(6, 1, 4, 4)
+    loader = torch.utils.data.DataLoader(x, 4)
+    report = kr.certify(model, loader, eps=2, out=tmp_path / "r")
+    live, loaded = (
+        plots.counterexamples(r, loader) for r in (report, kr.Report.load(tmp_path / "r"))
+    )
+    assert np.array_equal(live.images[0].get_array(), loaded.images[0].get_array())
+    true, predicted = (int(model(p[None]).argmax()) for p in (x[0], report.counterexamples[0]))
+    assert loaded.get_xticklabels()[0].get_text() == f"image 0\ntrue {true}\npredicted {predicted}"

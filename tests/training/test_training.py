@@ -179,10 +179,7 @@ def test_in_a_lightning_module(tmp_path):
 
         def validation_step(self, batch):
             self.metric.update(*batch)
-
-        def on_validation_epoch_end(self):
-            self.log("certified", self.metric.compute())
-            self.metric.reset()
+            self.log("certified", self.metric)
 
         def configure_optimizers(self):
             return torch.optim.Adam(self.parameters(), 0.05)
