@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._graph.graph import Graph
 from ._norms import p_norm
-from ._propagation.objectives import Objective
+from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import InputSet
 from ._resources import Budget
@@ -26,7 +26,7 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
     region, inputs = query.region, query.witness.shape[1]
     is_open = torch.ones_like(query.lower, dtype=torch.bool)
     if query.goal is not None:
-        is_open = ~(query.lower > query.goal[:, None]) & ~query.refuted[:, None]
+        is_open = ~(query.lower > query.goal) & ~query.refuted[:, None]
     promise = torch.where(query.upper < math.inf, query.upper, query.lower).nan_to_num()
     order = promise.masked_fill(~is_open, math.inf).argsort(dim=1, stable=True)[:, :rows]
     # Every image's most promising row comes before any image's second.

@@ -33,6 +33,11 @@ def middle_and_radius(bounds: Bounds) -> tuple[Tensor, Tensor]:
     return bounds.lower + radius, radius
 
 
+def size_of(bounds: Bounds) -> Tensor:
+    """The largest absolute value within the bounds. It is for error terms, and has no gradient."""
+    return torch.maximum(-bounds.lower.detach(), bounds.upper.detach())
+
+
 def finite_or_vacuous(lower: Tensor) -> Tensor:
     """Lower bounds, with every NaN or overflow replaced by the bound that says nothing."""
     return torch.nan_to_num(lower, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)

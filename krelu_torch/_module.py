@@ -18,7 +18,7 @@ from ._graph.heads import Head
 from ._graph.statistics import BatchStatistics
 from ._methods import CrownIBP, Method, Propagating, as_method
 from ._network import Network, check_capturable
-from ._propagation.objectives import Objective
+from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import Ball, InputSet, Region
 from ._resources import DEFAULT_MEMORY, Budget, evaluating, exact_arithmetic
@@ -135,9 +135,7 @@ class BoundedModule(nn.Module):
                 shape = (objective.rows,)
             both = _lower(network, graph, inputs, objective.both_signs(), method)
             both = both.reshape(len(inputs), 2, *shape)
-            return Bounds(
-                torch.minimum(both[:, 0], -both[:, 1]), torch.maximum(both[:, 0], -both[:, 1])
-            )
+            return Bounds(both[:, 0], -both[:, 1])
 
     def margins(self, region: Region, labels: Any, method: str | Method = "crown") -> Tensor:
         """Lower bounds ``[batch, classes]`` of ``logit[label] - logit[j]``; inf at the label."""
@@ -204,7 +202,10 @@ def captured(
     tensors = itertools.chain(model.parameters(), model.buffers(), net.buffers(recurse=False))
     like = next(tensor for tensor in tensors if tensor.is_floating_point())
     units, budget = Units(net.domain, net._normalized), Budget(net.memory_budget)
-    with exact_arithmetic(like.device), evaluating(model, flags_only=training):
+    with (
+        exact_arithmetic(like.device, proving=not training),
+        evaluating(model, flags_only=training),
+    ):
         yield Network(
             model, net._head, net.input_shape, like.dtype, like.device, units, budget, statistics
         )

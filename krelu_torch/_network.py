@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -18,10 +18,11 @@ from ._graph.heads import Head, classes_of
 from ._graph.statistics import BatchStatistics
 from ._graph.tracing import Trace, trace
 from ._graph.vetting import vet
-from ._propagation.objectives import Objective
+from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import InputSet, Region
 from ._resources import Budget, cores, working_dtype
+from ._rounding import float64_device
 from ._units import Units
 
 # Far enough out to open any gate that a model keeps shut near its images, and within float16.
@@ -44,27 +45,31 @@ class Network:
     units: Units
     budget: Budget
     statistics: BatchStatistics | None = None
-    _graphs: dict[torch.dtype, Graph] = field(default_factory=dict, init=False)
-    _classifiers: dict[torch.dtype, tuple[Graph, float]] = field(default_factory=dict, init=False)
+    _traces: dict[torch.dtype, Trace] = field(default_factory=dict, init=False)
+    _classifiers: dict[Any, tuple[Graph, float]] = field(default_factory=dict, init=False)
 
     def like(self, precise: bool = False) -> Tensor:
         """An empty tensor with the dtype and the device of the bounds."""
-        dtype = torch.float64 if precise else working_dtype(self.dtype)
-        return torch.zeros(0, dtype=dtype, device=self.device)
+        if precise:
+            return torch.zeros(0, dtype=torch.float64, device=float64_device(self.device))
+        return torch.zeros(0, dtype=working_dtype(self.dtype), device=self.device)
 
     def graph(self, precise: bool = False) -> Graph:
         """The graph of the model's outputs."""
+        return self._traced(precise).graph
+
+    def _traced(self, precise: bool) -> Trace:
         like = self.like(precise)
-        if like.dtype not in self._graphs:
-            traced = self._trace(like.dtype, statistics=self.statistics)
+        if like.dtype not in self._traces:
+            traced = self._trace(like, statistics=self.statistics)
             check_weights(self.model, traced.graph, like)
             vet(traced.registered, self.dtype, with_bounds=False)
-            self._graphs[like.dtype] = traced.graph
-        return self._graphs[like.dtype]
+            self._traces[like.dtype] = traced
+        return self._traces[like.dtype]
 
-    def logits(self, precise: bool = False) -> Graph:
-        """The graph of one logit for each class."""
-        return self._classifier(precise)[0]
+    def logits(self, precise: bool = False, *, deployed: bool = False) -> Graph:
+        """The graph of one logit for each class. If ``deployed``, it has the model's rounding."""
+        return self._classifier(precise, deployed)[0]
 
     @property
     def classes(self) -> int:
@@ -73,24 +78,31 @@ class Network:
     @property
     def threshold(self) -> float:
         """Where class 1 begins, if the model has one output."""
-        return self._classifier(False)[1]
+        return self._classifier(False, False)[1]
 
-    def _classifier(self, precise: bool) -> tuple[Graph, float]:
-        like = self.like(precise)
-        if like.dtype not in self._classifiers:
-            self._classifiers[like.dtype] = self.head.classifier(self.graph(precise), like)
-        return self._classifiers[like.dtype]
+    def _classifier(self, precise: bool, deployed: bool) -> tuple[Graph, float]:
+        like, traced = self.like(precise), self._traced(precise)
+        if deployed and len(traced.dtypes) > 1:
+            raise ValueError(
+                "deployed=True is for a model that runs in one dtype, but this converts between "
+                f"{' and '.join(sorted(map(str, traced.dtypes)))}; remove the conversions"
+            )
+        if (like.dtype, deployed) not in self._classifiers:
+            graph, threshold = self.head.classifier(traced.graph, like, deployed)
+            graph = replace(graph, deployed=self.dtype if deployed else None)
+            self._classifiers[like.dtype, deployed] = graph, threshold
+        return self._classifiers[like.dtype, deployed]
 
     def fingerprint(self) -> str:
         """A digest that differs between any two models that compute different things."""
         fingerprint = Fingerprint()
-        self._trace(self.like().dtype, fingerprint=fingerprint)
+        self._trace(self.like(), fingerprint=fingerprint)
         return str(fingerprint)
 
-    def _trace(self, dtype: torch.dtype, example: Tensor | None = None, **options: Any) -> Trace:
+    def _trace(self, like: Tensor, example: Tensor | None = None, **options: Any) -> Trace:
         if example is None:
             example = torch.zeros(1, *self.input_shape, dtype=self.dtype, device=self.device)
-        return trace(self.model, self.head.pick, example, dtype, **options)
+        return trace(self.model, self.head.pick, example, like, **options)
 
     def placed(self, inputs: Tensor) -> Tensor:
         """The inputs as the model takes them."""
@@ -133,6 +145,8 @@ class Network:
     def inputs(self, region: Region, precise: bool = False) -> InputSet:
         """A region that has been checked, as the bounds take it."""
         like = self.like(precise)
+        if like.device != self.device:
+            region = region._map(lambda tensor: tensor.to(like.device))
         return region._resolve(self.units, like.dtype).map(lambda tensor: tensor.to(like.device))
 
     def query(self, graph: Graph, inputs: InputSet, objective: Objective | None = None) -> Query:
@@ -148,7 +162,7 @@ class Network:
     def examine(self, example: Tensor) -> tuple[Graph, tuple[int, ...]]:
         """The first capture, with every check. Returns the graph and one output's shape."""
         example, like = self.placed(example[:1]), self.like()
-        trace_at = functools.partial(self._fingerprinted, like.dtype)
+        trace_at = functools.partial(self._fingerprinted, like)
         try:
             traced, fingerprint = trace_at(example)
         except (UnsupportedModelError, MemoryError):
@@ -170,9 +184,9 @@ class Network:
         outputs = check_agreement(self._run_batch, traced.graph, probes, like.dtype)
         return traced.graph, tuple(outputs.shape[1:])
 
-    def _fingerprinted(self, dtype: torch.dtype, example: Tensor) -> tuple[Trace, str]:
+    def _fingerprinted(self, like: Tensor, example: Tensor) -> tuple[Trace, str]:
         fingerprint = Fingerprint(by_identity=True)
-        return self._trace(dtype, example, fingerprint=fingerprint), str(fingerprint)
+        return self._trace(like, example, fingerprint=fingerprint), str(fingerprint)
 
     def _run_batch(self, inputs: Tensor) -> Tensor:
         try:

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 from ._bounds import Bounds
+from ._rounding import grown
+
+#: What a norm's scaling, its powers and their rounded exponents add to the roundings of its sum.
+POWER_ROUNDINGS = 128
 
 
 def p_norm(values: Tensor, p: float) -> Tensor:
@@ -27,7 +31,8 @@ def steepest_descent(
 
     ``weight`` is ``[..., inputs]`` and ``eps`` ``[..., 1]``. ``room`` holds how far each input may
     move down and up. For any split ``|weight| = free + blocked`` the fall is at most
-    ``eps |free|_q + blocked . room``, so the bound is valid whatever split is found.
+    ``eps |free|_q + blocked . room``, so the bound is valid whatever split is found. It is
+    rounded up.
     """
     size = weight.abs()
     if room is None:
@@ -47,7 +52,8 @@ def steepest_descent(
             left = (eps - step.sum(-1, keepdim=True)).clamp(min=0)
             step = step + at_level * left / at_level.sum(-1, keepdim=True).clamp(min=1)
         step = step if limit is None else torch.minimum(step, limit)
-    return (eps * length + fall).squeeze(-1), -weight.detach().sign() * step
+    most = grown(eps * length + fall, size.shape[-1] + POWER_ROUNDINGS)
+    return most.squeeze(-1), -weight.detach().sign() * step
 
 
 def _free_weight(size: Tensor, limit: Tensor, eps: Tensor, norm: float) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ._bounds import Bounds, finite_or_vacuous
 from ._errors import warn
 from ._graph.graph import Graph
-from ._propagation.objectives import Objective
+from ._proof.objectives import Objective
 from ._regions import InputSet
 from ._resources import Budget
 
@@ -24,8 +24,11 @@ class Query:
 
     Methods raise ``lower`` and tighten ``inner`` as they go, so what they proved stands even if
     they fail later. ``upper`` holds the least values seen, and ``witness`` ``[batch, inputs]`` the
-    input with the least of all. With a ``goal`` ``[batch]``, a method may stop as soon as all of an
-    image's rows are proved above it, or one is seen at about the goal or below.
+    input with the least of all. With a ``goal``, a method may stop as soon as all of an image's
+    rows are proved above it, or one is seen at the goal or below.
+
+    ``noise`` ``[batch]`` is about what rounding takes off a bound, and zero until it is measured.
+    ``trusted`` marks the images with a bound that rests on a MILP solver's word.
     """
 
     graph: Graph
@@ -35,7 +38,9 @@ class Query:
     lower: Tensor
     upper: Tensor
     witness: Tensor
-    goal: Tensor | None = None
+    noise: Tensor
+    trusted: Tensor
+    goal: float | None = None
     inner: dict[int, Bounds] = field(default_factory=dict)
     #: How often a hull or a solver failed, by cause. Each cost tightness only.
     failures: Counter[str] = field(default_factory=Counter)
@@ -46,7 +51,8 @@ class Query:
     @staticmethod
     def of(graph: Graph, region: InputSet, objective: Objective, budget: Budget) -> Query:
         unknown = region.center.new_full((len(region), objective.rows), math.inf)
-        return Query(graph, region, objective, budget, -unknown, unknown, region.center.flatten(1))
+        center, zeros = region.center.flatten(1), region.center.new_zeros(len(region))
+        return Query(graph, region, objective, budget, -unknown, unknown, center, zeros, zeros > 0)
 
     def __len__(self) -> int:
         return len(self.region)
@@ -60,7 +66,8 @@ class Query:
             lower=change(self.lower),
             upper=change(self.upper),
             witness=change(self.witness),
-            goal=None if self.goal is None else change(self.goal),
+            noise=change(self.noise),
+            trusted=change(self.trusted),
             inner={node: Bounds(*map(change, bounds)) for node, bounds in self.inner.items()},
             failures=Counter(),
         )
@@ -83,7 +90,7 @@ class Query:
             self._join([*parts.values(), *([self[done:]] if done < len(self) else [])])
 
     def _join(self, parts: list[Query]) -> None:
-        for name in ("lower", "upper", "witness"):
+        for name in ("lower", "upper", "witness", "trusted"):
             setattr(self, name, torch.cat([getattr(part, name) for part in parts]))
         for node in parts[0].inner:
             if all(node in part.inner for part in parts):
@@ -101,13 +108,22 @@ class Query:
     def proved(self) -> Tensor:
         """``[batch]``."""
         assert self.goal is not None
-        return (self.lower > self.goal[:, None]).all(1)
+        return (self.lower > self.goal).all(1)
 
     @property
     def refuted(self) -> Tensor:
-        """``[batch]``: a value has been seen that is negative, or too small for this arithmetic."""
+        """``[batch]``: a row has been seen at the goal, or only rounding keeps it undecided."""
         assert self.goal is not None
-        return (self.upper <= 2 * self.goal[:, None]).any(1)
+        stuck = (
+            self.near & ~(self.lower > self.goal) & (self.upper <= self.goal + self.noise[:, None])
+        )
+        return (stuck | (self.upper <= self.goal)).any(1)
+
+    @property
+    def near(self) -> Tensor:
+        """``[batch, rows]``: the bounds that might pass the goal with less rounding."""
+        assert self.goal is not None
+        return self.lower >= self.goal - 2 * self.noise[:, None]
 
     @property
     def settled(self) -> bool:
@@ -119,7 +135,7 @@ class Query:
         order = self.lower.argsort(dim=1, stable=True)
         if self.goal is None:
             return order
-        return order[:, : int((~(self.lower > self.goal[:, None])).sum(1).max())]
+        return order[:, : int((~(self.lower > self.goal)).sum(1).max())]
 
     def prove(self, rows: Tensor, lower: Tensor) -> None:
         """Takes note of lower bounds for ``rows``, both ``[batch, count]``."""

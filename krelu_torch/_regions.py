@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,7 +15,9 @@ from torch import Tensor
 
 from ._arguments import as_eps, as_inputs, as_norm, eps_for
 from ._bounds import Bounds
-from ._norms import p_norm
+from ._norms import POWER_ROUNDINGS, p_norm
+from ._rounding import down, gamma, grown, rounded_down, rounded_up, sum_rounded_down, tiny, up
+from ._tensors import converted
 from ._units import Units
 
 
@@ -40,7 +43,7 @@ class Region(ABC):
 
     @abstractmethod
     def _box(self, units: Units) -> Bounds:
-        """The box around the region, not cut to the domain, in float64 on the host."""
+        """The box around the region, not cut to the domain, rounded inwards, on the host."""
 
     @abstractmethod
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
@@ -87,18 +90,29 @@ class Ball(Region):
 
     def _box(self, units: Units) -> Bounds:
         center, reach = (tensor.detach().cpu().double() for tensor in (self.center, self._radii))
-        reach = reach if units.pixel is None else reach * units.pixel
-        return Bounds(center - reach, center + reach)
+        if units.pixel is not None:
+            reach = reach * units.pixel * (1 - gamma(4, reach.dtype))
+        return Bounds(-sum_rounded_down(reach, -center), sum_rounded_down(center, reach))
 
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         center, unit = self.center.to(dtype), None
-        eps = reach = self._radii.to(dtype).to(center.device)
+        positive = converted(self._radii.detach().sign(), dtype, center.device)
+        eps = reach = grown(converted(self._radii, dtype, center.device), 4) + positive * tiny(
+            dtype
+        )
         if units.pixel is not None:
-            unit = units.pixel.to(dtype).to(center.device).expand_as(center)
-            reach = reach * unit
-        # Half a unit in the last place keeps a tiny ball from rounding to a point.
-        rounding = torch.finfo(dtype).eps / 2
-        reach = torch.addcmul(reach, center.detach().abs(), reach.detach().sign() * rounding)
+            unit = converted(units.pixel, dtype, center.device).expand_as(center)
+            reach = grown(eps * unit, 1) + positive * tiny(dtype)
+        if torch.finfo(self.center.dtype).eps < torch.finfo(dtype).eps:
+            # The centre has moved by rounding, so the ball grows by as much.
+            moved = rounded_up((self.center - center).detach().abs(), dtype)
+            reach, positive = up(reach + moved), positive.maximum(moved.sign())
+            if self.norm < math.inf:
+                moved = (moved if unit is None else moved / unit).flatten(1)
+                moved = grown(p_norm(moved, self.norm), moved.shape[1] + POWER_ROUNDINGS)
+                eps = up(eps.flatten(1) + moved)
+        # This covers the rounding of the two sums below. A ball of radius zero stays a point.
+        reach = torch.addcmul(reach, center.detach().abs(), positive * gamma(2, dtype))
         box = _cut(Bounds(center - reach, center + reach), units, center)
         if self.norm == math.inf:
             return InputSet.box(*box)
@@ -144,17 +158,8 @@ class Box(Region):
         return Bounds(self.lower.detach().cpu().double(), self.upper.detach().cpu().double())
 
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
-        box = Bounds(rounded_down(self.lower, dtype), -rounded_down(-self.upper, dtype))
+        box = Bounds(rounded_down(self.lower, dtype), rounded_up(self.upper, dtype))
         return InputSet.box(*_cut(box, units, self._images(units).to(dtype)))
-
-
-def rounded_down(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """The largest numbers of ``dtype`` that do not exceed ``values``."""
-    rounded = values.to(dtype)
-    if torch.finfo(dtype).eps <= torch.finfo(values.dtype).eps:
-        return rounded
-    below = torch.nextafter(rounded.detach(), torch.full_like(rounded, -math.inf))
-    return torch.where(rounded.to(values.dtype) > values, below, rounded)
 
 
 def _cut(box: Bounds, units: Units, images: Tensor) -> Bounds:
@@ -162,8 +167,12 @@ def _cut(box: Bounds, units: Units, images: Tensor) -> Bounds:
     if units.limits is None:
         return box
     dtype, device, images = box.lower.dtype, box.lower.device, images.detach()
-    lower = rounded_down(units.limits.lower, dtype).to(device).minimum(images)
-    upper = (-rounded_down(-units.limits.upper, dtype)).to(device).maximum(images)
+    lower, upper = units.limits
+    if units.normalized:
+        # Normalising them took two roundings.
+        lower, upper = down(down(lower)), up(up(upper))
+    lower = rounded_down(lower, dtype).to(device).minimum(images)
+    upper = rounded_up(upper, dtype).to(device).maximum(images)
     return Bounds(torch.maximum(box.lower, lower), torch.minimum(box.upper, upper))
 
 
@@ -195,15 +204,18 @@ class InputSet:
     def is_box(self) -> bool:
         return self.norm == math.inf
 
-    @property
+    @cached_property
     def radius(self) -> Tensor:
-        return (self.upper - self.lower) / 2
+        """How far each input can get from the centre, rounded up."""
+        return up(torch.maximum(self.upper - self.center, self.center - self.lower))
 
-    @property
+    @cached_property
     def room(self) -> Bounds:
-        """How far the box lets each input move down and up, in its unit."""
+        """How far the box lets each input move down and up, in its unit, rounded up."""
         sides = (self.center - self.lower, self.upper - self.center)
-        return Bounds(*(side if self.unit is None else side / self.unit for side in sides))
+        if self.unit is not None:
+            sides = (sides[0] / self.unit, sides[1] / self.unit)
+        return Bounds(*(grown(side, 2) for side in sides))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> InputSet:
         """The same kind of set, with ``change`` applied to each tensor."""

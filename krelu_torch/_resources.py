@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -96,45 +97,67 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-class _FullPrecision:
-    """Keeps TF32 and its kin off. The switches are global, so the last thread to leave restores."""
+class _Switches:
+    """Holds global switches as ``changes`` sets them. The last thread to leave restores them."""
 
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._before: list[tuple[Any, str]] = []
+    def __init__(self, changes: Callable[[], Iterator[Callable[[], object]]]) -> None:
+        self._changes, self._lock, self._users = changes, threading.Lock(), 0
+        self._undo: list[Callable[[], object]] = []
 
     def __enter__(self) -> None:
-        backends: Any = torch.backends
-        owners = (
-            backends.cuda.matmul,
-            backends.cudnn.conv,
-            backends.mkldnn.matmul,
-            backends.mkldnn.conv,
-        )
         with self._lock:
             self._users += 1
-            for owner in owners:
-                if owner.fp32_precision not in ("ieee", "none"):
-                    self._before.append((owner, owner.fp32_precision))
-                    owner.fp32_precision = "ieee"
+            self._undo.extend(self._changes())
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
-            while self._before and not self._users:
-                owner, precision = self._before.pop()
-                owner.fp32_precision = precision
+            while self._undo and not self._users:
+                self._undo.pop()()
 
 
-_FULL_PRECISION = _FullPrecision()
+def _full_precision() -> Iterator[Callable[[], object]]:
+    """Switches off TF32 and its kin, and yields how to undo each change."""
+    backends: Any = torch.backends
+    owners = (
+        backends.cuda.matmul,
+        backends.cudnn.conv,
+        backends.mkldnn.matmul,
+        backends.mkldnn.conv,
+    )
+    for owner in owners:
+        if owner.fp32_precision not in ("ieee", "none"):
+            yield partial(setattr, owner, "fp32_precision", owner.fp32_precision)
+            owner.fp32_precision = "ieee"
+
+
+def _direct_convolutions() -> Iterator[Callable[[], object]]:
+    """Likewise for the libraries that may convolve by Winograd's algorithm or the FFT."""
+    for library in ("cudnn", "nnpack"):
+        if getattr(torch._C, f"_get_{library}_enabled")():
+            switch = getattr(torch._C, f"_set_{library}_enabled")
+            yield partial(switch, True)
+            switch(False)
+
+
+_FULL_PRECISION, _DIRECT_CONVOLUTIONS = _Switches(_full_precision), _Switches(_direct_convolutions)
 
 
 @contextmanager
-def exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """Switches off autocast, TF32 and its kin, and leaves inference mode, keeping the grad mode."""
+def exact_arithmetic(device: torch.device, *, proving: bool = True) -> Iterator[None]:
+    """Switches off autocast, TF32 and its kin, and leaves inference mode, keeping the grad mode.
+
+    For ``proving``, it also switches off all else that the error terms do not cover.
+    """
     grad = torch.is_grad_enabled()
     with ExitStack() as stack:
         stack.enter_context(_FULL_PRECISION)
+        if proving:
+            stack.enter_context(_DIRECT_CONVOLUTIONS)
+            # torch has no way to read this switch, but Python's own arithmetic shows it.
+            if not sys.float_info.min / 2:
+                stack.callback(torch.set_flush_denormal, True)
+                torch.set_flush_denormal(False)
         for kind in {"cpu", device.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))

@@ -1,4 +1,4 @@
-"""Cutting tensors by plain slices.
+"""Cutting tensors by plain slices, and moving them.
 
 ``split``, ``chunk`` and ``unbind`` return views that backends such as ``lazy`` lose track of.
 """
@@ -6,7 +6,15 @@
 import itertools
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
+
+
+def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The tensor in ``dtype`` on ``device``, with no float64 on a device on the way."""
+    if dtype == torch.float64:
+        return tensor.to(device).to(dtype)
+    return tensor.to(dtype).to(device)
 
 
 def parts(tensor: Tensor, sizes: Sequence[int], dim: int) -> list[Tensor]:

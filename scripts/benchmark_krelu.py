@@ -15,7 +15,7 @@ from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
 from krelu_torch._module import captured
 from krelu_torch._programs.stage import SolverStage
-from krelu_torch._propagation.objectives import Objective
+from krelu_torch._proof.objectives import Objective
 
 
 def volume(steps: int) -> None:

@@ -11,12 +11,14 @@ from torch import Tensor
 from .._bounds import Bounds
 from .._dual.ascent import Ascent, Schedule, columns
 from .._dual.relaxation import Relaxation
+from .._proof.boxes import not_above
+from .._proof.frontier import Frontier
 from .._propagation.blame import input_blame
 from .._propagation.passes import Effort, Propagation
 from .._query import Query
 from .._regions import InputSet
 from .._tensors import runs
-from .frontier import Frontier
+from .choosing import most_urgent
 from .rounds import targets, unfinished_rows
 
 #: With more free inputs than this, halving them one by one cannot keep up with splitting neurons.
@@ -55,7 +57,7 @@ class InputSearch:
             frontier.close(known > targets(query, self._rows)[frontier.root])
             if not len(frontier) or query.settled or budget.seconds <= 0:
                 return
-            nodes = frontier.choose(torch.ones_like(frontier.closed), self._at_once)
+            nodes = most_urgent(frontier, torch.ones_like(frontier.closed), self._at_once)
             if not len(nodes):
                 return
             for parents in runs(nodes, self._at_once):
@@ -106,8 +108,8 @@ class InputSearch:
         query.offer(torch.cat([ascent.minimiser()[:, 0], boxes.center.flatten(1)])[None])
         # What is cut off a box is closed, at a level just above the target.
         bound, target = ascent.lower[:, 0], targets(query, rows)
-        level = target + 2**-10 * (target - bound).abs()
-        lower, upper = _below(boxes, planes, level)
+        level = target + 2**-10 * (target - bound).abs() + torch.finfo(bound.dtype).tiny
+        lower, upper = not_above(boxes, planes, level)
         frontier.closed = frontier.closed.scatter_reduce(
             0, root, torch.maximum(level, bound).nan_to_num(math.inf, math.inf), "amin"
         )
@@ -116,17 +118,3 @@ class InputSearch:
         axis = self._free[((blame + 1e-30) * left).argmax(1)]
         bound = bound.masked_fill((lower > upper).any(1), math.inf)
         frontier.branch(parents, bound, [lower, upper, axis, *self._as_tables(inner)])
-
-
-def _below(boxes: InputSet, planes: list[tuple[Tensor, Tensor]], level: Tensor) -> Bounds:
-    """Flat boxes around the points at which no plane is above ``level``. They may be empty."""
-    start, end, radius = (t.flatten(1) for t in (boxes.lower, boxes.upper, boxes.radius))
-    lower, upper = start, end
-    for least, weight in planes:
-        weight = weight[..., 0]
-        corner = torch.where(weight > 0, start, end)
-        reach = (level[:, None] - least).relu() / weight.abs() * radius
-        reach = reach.nan_to_num(math.inf, math.inf)
-        reach = reach + 2 * torch.finfo(reach.dtype).eps * corner.abs()
-        lower, upper = torch.maximum(lower, corner - reach), torch.minimum(upper, corner + reach)
-    return Bounds(lower, upper)

@@ -11,8 +11,9 @@ from torch import Tensor
 from .._dual.ascent import Ascent, Schedule, rows_at_once
 from .._dual.multipliers import Triangles, multipliers_for, typical_size
 from .._dual.relaxation import Relaxation
+from .._proof.frontier import Frontier
 from .._tensors import parts, slices
-from .frontier import Frontier
+from .choosing import most_urgent
 
 #: Takes a root and the signs of all neurons before it, and returns that linear piece's bound.
 LeafSolver = Callable[[int, Tensor], float]
@@ -74,7 +75,7 @@ class NeuronSearch:
             frontier.close(finished(frontier))
             if not len(frontier) or budget.seconds <= 0:
                 break
-            nodes = frontier.choose(share, max(1, self._at_once // 2))
+            nodes = most_urgent(frontier, share, max(1, self._at_once // 2))
             if not len(nodes):
                 break
             is_leaf = frontier.tables[2][frontier.slot[nodes]] < 0

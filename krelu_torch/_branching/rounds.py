@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule, columns
-from .._dual.matrices import MatrixMap
 from .._dual.relaxation import Relaxation
 from .._krelu.octahedra import HullRecipe, add_hulls
+from .._proof.frontier import Frontier
+from .._proof.matrices import MatrixMap
 from .._query import Query
 from .._tensors import halves
-from .frontier import Frontier
 from .neurons import NeuronSearch
 from .planning import Plan, bound_columns
 
@@ -25,7 +25,7 @@ _ROW_WORTH = 3.0
 def targets(query: Query, rows: Tensor) -> Tensor:
     """The bound at which the search for each of an image's ``rows`` is over."""
     if query.goal is not None:
-        return query.goal.expand(len(rows))
+        return query.lower.new_full((len(rows),), query.goal)
     upper = query.upper[0, rows]
     return upper - torch.finfo(upper.dtype).eps ** 0.6 * (1 + upper.abs().nan_to_num(0, 0))
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from .._ladder.ladder import Ladder
 from .._ladder.problems import Finding
 from .._network import Network
-from .._propagation.objectives import Objective
-from .._propagation.rounding import rounding_allowance
+from .._proof.objectives import Objective
 from .._query import Query
 from .counterexamples import inside_region
 from .data import Batch
@@ -31,8 +30,9 @@ class _Mislabelled(NamedTuple):
 class _Images:
     """A batch as the ladder's problems. Labels that are missing become the model's predictions."""
 
-    def __init__(self, network: Network, batch: Batch) -> None:
-        self.network, self.batch, self.neurons = network, batch, network.logits().total
+    def __init__(self, network: Network, batch: Batch, deployed: bool) -> None:
+        self.network, self.batch, self._deployed = network, batch, deployed
+        self.neurons = network.logits(deployed=deployed).total
         self.labels: dict[int, int] = {}
         self._predicted: dict[int, int] = {}
 
@@ -46,14 +46,15 @@ class _Images:
             labels = predicted if batch.labels is None else batch.labels
             self._predicted.update(zip(rows, predicted.tolist(), strict=True))
             self.labels.update(zip(rows, labels.tolist(), strict=True))
-        graph, inputs = network.logits(precise), network.inputs(batch.region, precise)
+        graph = network.logits(precise, deployed=self._deployed)
+        inputs = network.inputs(batch.region, precise)
         labels, predicted = (
             torch.tensor([known[row] for row in rows], device=inputs.center.device)
             for known in (self.labels, self._predicted)
         )
         objective = Objective.margins(labels, network.classes, inputs.center)
         query = network.query(graph, inputs, objective)
-        query.goal = rounding_allowance(graph, inputs)
+        query.goal = 0.0
         query.upper = query.upper.masked_fill((labels != predicted)[:, None], -math.inf)
         return query
 
@@ -73,7 +74,9 @@ class Certifier:
 
     def __init__(self, network: Network, settings: Settings) -> None:
         settings.method._check(settings.norm)
-        self._network = network
+        self._network, self._deployed = network, settings.deployed
+        # This refuses what cannot be certified, before any work begins.
+        network.logits(deployed=settings.deployed)
         self._ladder = Ladder(
             settings.method,
             network.device,
@@ -85,7 +88,7 @@ class Certifier:
 
     def verdicts(self, batches: Iterable[Batch]) -> Iterator[Verdict]:
         """Each image's verdict as soon as it is known, in no particular order."""
-        problems = (_Images(self._network, batch) for batch in batches)
+        problems = (_Images(self._network, batch, self._deployed) for batch in batches)
         return map(self._verdict, self._ladder.climb(problems))
 
     def _verdict(self, finding: Finding) -> Verdict:
@@ -110,4 +113,5 @@ class Certifier:
             dict(finding.failures),
             found and found.predicted,
             original,
+            finding.proved and finding.trusted,
         )

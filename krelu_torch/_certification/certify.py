@@ -41,6 +41,7 @@ def certify(
     progress: bool | None = None,
     out: PathLike | None = None,
     client: Any = None,
+    deployed: bool = False,
 ) -> Report:
     """Proves or refutes, for each image, that no input within ``eps`` of it gets another label.
 
@@ -60,9 +61,11 @@ def certify(
         progress: Whether to show a bar. By default it shows on a terminal and in a notebook.
         out: A file that takes each result as it is decided. The same call resumes from it.
         client: A Dask client, over whose workers the images are spread.
+        deployed: Whether a certificate also has to hold for the model as it runs in its own dtype,
+            in any order of summation, and not only in real arithmetic.
     """
     data = Data(images, labels, eps, norm, input_shape(net))
-    settings = Settings.of(data.norm, method, timeout, attack, workers)
+    settings = Settings.of(data.norm, method, timeout, attack, workers, deployed)
     return certify_data(net, data, settings, progress, out, client)
 
 
@@ -81,7 +84,7 @@ def certify_data(
         return Report([])
     with captured(wrapped) as network, torch.no_grad(), ExitStack() as stack:
         certifier, results = Certifier(network, settings), None
-        question = Question.of(settings.norm, settings.method._label, network.units)
+        question = Question.of(settings, network)
         if out is None:
             batches = question.noting(data.batches(network))
         else:

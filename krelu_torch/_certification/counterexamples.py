@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._norms import p_norm
-from .._regions import Ball, Region, rounded_down
+from .._regions import Ball, Region
+from .._rounding import rounded_down, rounded_up
 from .._units import Units
 
 
@@ -25,10 +26,8 @@ def inside_region(point: Tensor, region: Region, units: Units, dtype: torch.dtyp
         return float(p_norm(pixels.flatten(), region.norm)) / max(float(region.eps), 1e-300)
 
     target = (center + step / max(1.0, length(step) * (1 + 1e-9))).clamp(lower, upper)
-    towards_center = torch.where(
-        step > 0, rounded_down(target, dtype), -rounded_down(-target, dtype)
-    )
-    least, most = -rounded_down(-lower, dtype), rounded_down(upper, dtype)
+    towards_center = torch.where(step > 0, rounded_down(target, dtype), rounded_up(target, dtype))
+    least, most = rounded_up(lower, dtype), rounded_down(upper, dtype)
     rounded = towards_center.clamp(least, most)
-    inside = bool((least <= most).all()) and length(rounded.double() - center) <= 1 + 1e-12
+    inside = bool((least <= most).all()) and length(rounded.double() - center) <= 1 - 1e-12
     return rounded[0] if inside else None

@@ -54,13 +54,14 @@ def describe_run(network: Network, batches: Iterable[Batch], question: Question)
         "norm": "inf" if question.norm == math.inf else question.norm,
         "domain": None if domain is None else _digest(domain),
         "method": question.method,
+        "deployed": question.deployed,
     }
 
 
 def differences(header: dict[str, Any], run: dict[str, Any], network: Network) -> list[str]:
     """What the file's run has that this one has not, by name."""
-    names = {"weights": "model", "normalized": "normalisation"}
-    keys = ["weights", "data", "eps", "normalized", "norm", "domain", "method"]
+    names = {"weights": "model", "normalized": "normalisation", "deployed": "choice of deployed"}
+    keys = ["weights", "data", "eps", "normalized", "norm", "domain", "method", "deployed"]
     if header["version"] > 1:
         keys, names = ["network", "threshold", *keys], names | {"network": "model"}
     different = [names.get(key, key) for key in keys if header.get(key) != run[key]]

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from .._network import Network
 from .._regions import Ball
-from .._units import Units
 from .data import Batch
+from .settings import Settings
 
 PIXELS, INPUTS = "pixels", "the model's inputs"
 
@@ -23,10 +24,14 @@ class Question:
     #: The mean and the std as nested lists, if eps is in pixels.
     normalized: list[Any] | None = None
     radii: tuple[float, float] | None = None
+    #: The dtype in which the certificates also hold for the running model, if they do.
+    deployed: str | None = None
 
     @staticmethod
-    def of(norm: float, method: str, units: Units) -> Question:
-        return Question(norm, method, [t.tolist() for t in units.normalized or ()] or None)
+    def of(settings: Settings, network: Network) -> Question:
+        normalized = [t.tolist() for t in network.units.normalized or ()] or None
+        deployed = str(network.dtype).removeprefix("torch.") if settings.deployed else None
+        return Question(settings.norm, settings.method._label, normalized, deployed=deployed)
 
     @staticmethod
     def from_header(header: dict[str, Any]) -> Question:
@@ -34,7 +39,8 @@ class Question:
         eps = header["eps"] if isinstance(header["eps"], int | float) else math.nan
         radii = header.get("radii", (eps, eps))
         norm, method = float(header["norm"]), str(header["method"])
-        return Question(norm, method, header.get("normalized"), radii and (radii[0], radii[1]))
+        radii = radii and (radii[0], radii[1])
+        return Question(norm, method, header.get("normalized"), radii, header.get("deployed"))
 
     def noting(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The same batches, whose radii it takes in as they pass."""
@@ -58,7 +64,10 @@ class Question:
             size = _number(most) if least == most else "varies"
             span = f"from {_number(least)} to {_number(most)} " if least < most else ""
             region = ("eps", size, "", span + note)
-        return [region, ("norm", f"{self.norm:g}", "", ""), ("method", self.method, "", "")]
+        rows = [region, ("norm", f"{self.norm:g}", "", ""), ("method", self.method, "", "")]
+        if self.deployed:
+            rows.append(("deployed", self.deployed, "", "in any order of summation"))
+        return rows
 
 
 def _number(eps: float) -> str:

@@ -58,6 +58,11 @@ class Report:
     def method(self) -> str | None:
         return self._question.method if self._question else None
 
+    @property
+    def deployed(self) -> bool:
+        """Whether the certificates also hold for the model as it runs in its own dtype."""
+        return bool(self._question and self._question.deployed)
+
     def _column(self, name: str) -> list[Any]:
         return [getattr(verdict, name) for verdict in self._verdicts]
 
@@ -74,6 +79,11 @@ class Report:
         return torch.tensor(
             [s is Status.CERTIFIED for s in self.status], dtype=torch.bool, device="cpu"
         )
+
+    @cached_property
+    def trusted(self) -> Tensor:
+        """The certificates that rest on a MILP solver's bound. All others are proved."""
+        return torch.tensor(self._column("trusted"), dtype=torch.bool, device="cpu")
 
     @cached_property
     def margin(self) -> Tensor:
@@ -143,6 +153,9 @@ class Report:
             own = [verdict for verdict in self._verdicts if verdict.status is status]
             note = causes(verdict.decided_by or verdict.reason for verdict in own)
             rows.append((status.value, str(len(own)), f"{self._share(status):.1%}", note))
+        if trusted := sum(self._column("trusted")):
+            note = "certificates rest on the MILP solver's bound, which is not checked"
+            rows.append(("trusted", str(trusted), "", note))
         seconds = math.fsum(self._column("seconds"))
         each = seconds / max(1, len(self))
         rows.append(("time", f"{seconds:.1f} s", "", f"{each:.3g} s an image"))

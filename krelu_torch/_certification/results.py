@@ -95,7 +95,10 @@ def _verdict(path: Path, record: dict[str, Any]) -> Verdict:
     margin = -math.inf if record["margin"] is None else float(record["margin"])
     predicted = record.get("predicted")
     details = (record["decided_by"], record["reason"], point, record["failures"], predicted)
-    return Verdict(index, int(record["label"]), status, margin, float(record["seconds"]), *details)
+    # Version 1 does not say whether the method "milp" needed its solver.
+    trusted = record.get("trusted", status is Status.CERTIFIED and record["decided_by"] == "milp")
+    label, seconds = int(record["label"]), float(record["seconds"])
+    return Verdict(index, label, status, margin, seconds, *details, None, bool(trusted))
 
 
 class ResultsFile:
@@ -162,6 +165,7 @@ class ResultsFile:
             | {
                 "margin": verdict.margin if math.isfinite(verdict.margin) else None,
                 "predicted": verdict.predicted,
+                "trusted": verdict.trusted,
                 "failures": verdict.failures,
                 "timeout": self._timeout if math.isfinite(self._timeout) else None,
             }

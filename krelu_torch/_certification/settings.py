@@ -19,6 +19,7 @@ class Settings:
     timeout: float
     attack: bool
     workers: int
+    deployed: bool = False
 
     @staticmethod
     def of(
@@ -27,10 +28,13 @@ class Settings:
         timeout: float | None,
         attack: bool,
         workers: int | None,
+        deployed: bool = False,
     ) -> Settings:
         """From the arguments as users give them."""
         timeout = math.inf if timeout is None else timeout
         workers = cores() if workers is None else workers
         check_positive(timeout, "timeout")
         check_count(workers, "workers")
-        return Settings(as_norm(norm), as_method(method), timeout, attack, max(1, workers))
+        return Settings(
+            as_norm(norm), as_method(method), timeout, attack, max(1, workers), bool(deployed)
+        )

@@ -36,6 +36,8 @@ class Verdict:
     predicted: int | None = None
     #: The image itself, if it is falsified. A results file does not keep it.
     original: Tensor | None = None
+    #: Whether the certificate rests on a MILP solver's bound, which is not checked.
+    trusted: bool = False
 
     def record(self) -> dict[str, Any]:
         names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")

@@ -64,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=list(METHODS), default="auto", metavar="M", help=", ".join(METHODS))
     add("--timeout", type=number, default=10.0, help="seconds for one image (default: 10)")
     add("--no-attack", action="store_true", help="do not look for counterexamples first")
+    add("--deployed", action="store_true", help="also cover the model's own rounding")
     add("--device", type=values.device, default="cpu")
     add("--workers", type=int, help="processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers do the work")
@@ -72,7 +73,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     attack = not options.no_attack
-    settings = Settings.of(options.norm, options.method, options.timeout, attack, options.workers)
+    settings = Settings.of(
+        options.norm, options.method, options.timeout, attack, options.workers, options.deployed
+    )
     options.normalized = _normalisation(options)
     output = options.model_output
     model = read_model(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._bounds import finite_or_vacuous
-from .._propagation.objectives import Objective
+from .._proof.dual import dual_bound
+from .._proof.objectives import Objective
 from .._tensors import halves
 from .multipliers import Multipliers, multipliers_for
 from .relaxation import Relaxation
@@ -51,24 +51,19 @@ class Ascent:
             k: multipliers_for(relaxation.blocks[k], objective.shape[2])
             for k in relaxation.before(stop)
         }
-        self._constant = self.map.offsets[stop][:, None] @ objective
+        self._neurons = {k: own.neurons for k, own in self.multipliers.items()}
         self._moments: dict[int, tuple[Tensor, Tensor]] = {}
         self.lower = self._evaluate()
 
     def _evaluate(self) -> Tensor:
-        total = self._constant.clone()
-
-        def relax(k: int, weight: Tensor) -> Tensor:
-            if k not in self.multipliers:
-                return weight
-            on_x, constant = self.multipliers[k].backward(weight)
-            total.baddbmm_(self.map.offsets[k][:, None], on_x).add_(constant[:, None])
-            return on_x
-
-        self._weight = self.map.backward(self.stop, self.objective, relax)
-        least, self._start = self.map.lowest(self._weight)
-        self._least = finite_or_vacuous(total[:, 0] + least)
-        return self._least
+        self._plane = dual_bound(
+            self.map,
+            self.stop,
+            self.objective,
+            self._neurons,
+            lambda k, weight: self.multipliers[k].suggest(weight),
+        )
+        return self._plane.least
 
     def _step(self, size: float, cooling: float) -> None:
         def activate(k: int, x: Tensor) -> Tensor:
@@ -88,9 +83,9 @@ class Ascent:
             own.project()
             return z
 
-        self.map.forward(self.stop, self._start(), activate)
+        self.map.forward(self.stop, self._plane.start(), activate)
 
-    def run(self, schedule: Schedule, goal: Tensor | None = None) -> Ascent:
+    def run(self, schedule: Schedule, goal: float | None = None) -> Ascent:
         """Takes the schedule's steps, unless time runs out or every row passes its ``goal``."""
         for step in range(schedule.steps if self.multipliers else 0):
             if step and (self.budget.seconds <= 0 or _passed(self.lower, goal, step)):
@@ -104,14 +99,14 @@ class Ascent:
 
         Those are ``[batch, inputs, rows]``, in the map's ``unit``.
         """
-        return self._least, self.map.on_input(self._weight)
+        return self._plane.least, self.map.on_input(self._plane.weight)
 
     def minimiser(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """``[batch, rows, inputs]``: where the latest step's linear function is least."""
-        return self.map.minimiser(self._weight[:, :, rows])
+        return self.map.minimiser(self._plane.weight[:, :, rows])
 
 
-def _passed(lower: Tensor, goal: Tensor | None, step: int) -> bool:
+def _passed(lower: Tensor, goal: float | None, step: int) -> bool:
     return goal is not None and step % 4 == 0 and bool((lower > goal).all())
 
 
@@ -134,7 +129,7 @@ def minimise(
     stop: int,
     objective: Objective,
     schedule: Schedule,
-    goal: Tensor | None = None,
+    goal: float | None = None,
 ) -> Tensor:
     """``[batch, rows]``: lower bounds on functions of block ``stop``, computed in pieces."""
 

@@ -1,7 +1,6 @@
-"""A block's share of the dual: its variables, how coefficients pass it, and their gradient.
+"""A block's variables in the dual, what they suggest to the proof, and their gradient.
 
-Every tensor is ``[batch, neurons, rows]``, and every row has variables of its own. All values of
-the variables within their limits give a valid bound.
+Every tensor is ``[batch, neurons, rows]``, and every row has variables of its own.
 """
 
 from __future__ import annotations
@@ -13,25 +12,27 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._layers.hinges import relu_chord
+from .._proof.blocks import Block
+from .._proof.dual import Choice, Curves, Neurons, ReLUs
 from .._tensors import halves, parts
-from .blocks import Block
 
 
 class Multipliers(ABC):
     """``state`` holds the variables, ``[batch, variables, rows]``, each on a scale of about one."""
 
     state: Tensor
+    neurons: Neurons
     #: The coefficients on ``z`` in the latest backward sweep, and ``x`` averaged over forward ones.
     weight: Tensor
     typical: Tensor | None = None
 
     @abstractmethod
-    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Coefficients on ``x`` and a constant ``[batch, rows]`` that stay below ``weight . z``."""
+    def suggest(self, weight: Tensor) -> Choice:
+        """How to bound ``weight . z``."""
 
     @abstractmethod
     def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
-        """``z`` on the lines that ``backward`` chose, and the gradient in ``state``.
+        """``z`` on the lines that ``suggest`` chose, and the gradient in ``state``.
 
         ``cooling`` falls from 1 over the ascent, as its steps do.
         """
@@ -69,6 +70,8 @@ class Triangles(Multipliers):
     and its variable is that constraint's multiplier, in units of ``scale``.
     """
 
+    neurons: ReLUs
+
     def __init__(
         self,
         block: Block,
@@ -77,7 +80,7 @@ class Triangles(Multipliers):
         splits: Tensor | None,
         scale: Tensor | None,
     ) -> None:
-        self.block = block
+        self.block, self.neurons = block, ReLUs(block, splits)
         self.chord, self.intercept = relu_chord(
             Bounds(block.lower[..., None], block.upper[..., None])
         )
@@ -102,18 +105,19 @@ class Triangles(Multipliers):
         self.weight, self.positive = weight, weight.sign().relu_()
         lower = torch.addcmul(self.fixed_slope, own, self.free)
         self.slope = torch.lerp(self.chord, lower, self.positive)
-        self.offset = torch.addcmul(self.intercept, self.intercept, self.positive, value=-1)
         on_x = weight * self.slope
         return on_x if self.pressure is None else on_x.addcmul_(own, self.pressure)
 
-    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        on_x = self._lines(weight, self.state)
-        return on_x, (weight * self.offset).sum(1)
+    def _offset(self) -> Tensor:
+        return torch.addcmul(self.intercept, self.intercept, self.positive, value=-1)
+
+    def suggest(self, weight: Tensor) -> Choice:
+        return Choice(self._lines(weight, self.state))
 
     def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
         pull = self.weight.relu().mul_(self.free)
         pull = pull if self.pressure is None else pull.add_(self.pressure)
-        return torch.addcmul(self.offset, self.slope, x), pull.mul_(x)
+        return self._offset().addcmul_(self.slope, x), pull.mul_(x)
 
     def project(self) -> None:
         self.state = torch.minimum(self.state.relu_(), self.limit)
@@ -159,7 +163,7 @@ class Groups(Triangles):
         scale: Tensor | None,
     ) -> None:
         assert block.hulls is not None
-        members, vertices = block.hulls.members, block.hulls.vertices.to(block.lower.dtype)
+        members = block.hulls.members
         self.shape = (*members.shape, rows)
         #: The size of each member's coefficient, in which its tilt and shift are measured.
         self.unit: Tensor | None = None
@@ -167,11 +171,11 @@ class Groups(Triangles):
         super().__init__(block, rows, state, splits, scale)
         first = torch.arange(len(members), device=members.device) * block.size
         self.members = (members + first[:, None, None]).flatten()
-        self.lifted = torch.cat([vertices, vertices.relu()], -1)
-        self.averaging = torch.cat(
-            [self.lifted, torch.ones_like(vertices[..., :1])], -1
-        ).mT.contiguous()
-        count = self._collect(vertices.new_ones(*members.shape, 1))
+        assert self.neurons.hulls is not None
+        self.hulls = self.neurons.hulls
+        lifted = self.hulls.lifted
+        self.averaging = torch.cat([lifted, torch.ones_like(lifted[..., :1])], -1).mT.contiguous()
+        count = self._collect(lifted.new_ones(*members.shape, 1))
         self.share, self.alone = 1 / count.clamp(min=1), 1 - count.sign()
         self.width = self._deal((block.upper - block.lower)[..., None])
 
@@ -189,7 +193,7 @@ class Groups(Triangles):
         total = total.index_add_(0, self.members, values.flatten(0, 2))
         return total.reshape(*self.block.index.shape, -1)
 
-    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+    def suggest(self, weight: Tensor) -> Choice:
         own, tilt, shift = parts(self.state, [self.block.size, self.slots, self.slots], 1)
         on_x = self._lines(weight, own)
         each = self._deal(weight * self.free * self.share)
@@ -205,17 +209,19 @@ class Groups(Triangles):
         on_z = each + shift - self._deal(self._collect(shift) * self.share)
         self.dealt_slope = self._deal(self.slope)
         weights = torch.cat([torch.addcmul(tilt, on_z, self.dealt_slope).neg_(), on_z], 2)
-        self.values = self.lifted @ weights
-        self.least = self.values.amin(2, keepdim=True)
-        constant = self.least.sum((1, 2)) + (weight * self.offset * self.alone).sum(1)
-        return on_x + self._collect(tilt), constant
+        return Choice(on_x + self._collect(tilt), weights)
 
     def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
         # The gradient is that of a soft minimum, which cools as the ascent goes on: many vertices
         # tie at the optimum, and following one at a time zigzags.
         assert self.unit is not None
         heat = (self.unit * self.width).sum(2, keepdim=True) * (0.01 * cooling)
-        soft = self.values.sub_(self.least).mul_(-1 / heat.clamp(min=1e-30)).clamp_(min=-30).exp_()
+        soft = (
+            self.hulls.values.sub_(self.hulls.lowest)
+            .mul_(-1 / heat.clamp(min=1e-30))
+            .clamp_(min=-30)
+            .exp_()
+        )
         mean = self.averaging @ soft
         at_x, at_z = halves(mean[:, :, :-1] / mean[:, :, -1:], 2)
         residual = torch.addcmul(at_z, self.dealt_slope, at_x, value=-1)
@@ -224,7 +230,7 @@ class Groups(Triangles):
         on_own = pull * (x - self._collect(at_x) * self.share)
         on_own = on_own if self.pressure is None else on_own.addcmul_(self.pressure, x)
         on_tilt, on_shift = self._deal(x) - at_x, residual - self._deal(offset)
-        offset = torch.addcmul(self.offset * self.alone, offset, self.free)
+        offset = torch.addcmul(self._offset() * self.alone, offset, self.free)
         gradient = torch.cat([on_own, on_tilt.flatten(1, 2), on_shift.flatten(1, 2)], 1)
         return offset.addcmul_(self.slope, x), gradient
 
@@ -234,38 +240,23 @@ class Groups(Triangles):
 
 
 class Fans(Multipliers):
-    """Any other activation. A neuron's two variables are places in its fans of lines.
+    """Any other activation. A neuron's two variables are places in its fans of lines."""
 
-    Between two lines of a fan lies their mixture, which is as valid as they are.
-    """
+    neurons: Curves
 
     def __init__(self, block: Block, rows: int, state: Tensor | None) -> None:
-        assert block.fans is not None
-        lower, upper = block.fans
-        self.slopes, self.offsets = (
-            torch.cat(pair, 2).permute(1, 2, 0) for pair in zip(lower, upper, strict=True)
-        )
-        self.state = (
-            self.slopes.new_full((*self.slopes.shape[:2], rows), 0.5) if state is None else state
-        )
+        self.neurons = Curves(block)
+        shape = (len(block.lower), 2 * block.size, rows)
+        self.state = block.lower.new_full(shape, 0.5) if state is None else state
 
-    def backward(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        self.weight, self.sides = weight, torch.cat([weight.relu(), weight.clamp(max=0)], 1)
-        last = self.slopes.shape[2] - 1
-        place = self.state.nan_to_num(0.5) * last
-        first = place.floor().clamp(0, last - 1)
-        self.lines, self.changes = [], []
-        for table in (self.slopes, self.offsets):
-            start = table.gather(2, first.long())
-            self.changes.append(table.gather(2, first.long() + 1) - start)
-            self.lines.append(torch.addcmul(start, self.changes[-1], place - first))
-        below, above = halves(self.sides * self.lines[0], 1)
-        return below + above, (self.sides * self.lines[1]).sum(1)
+    def suggest(self, weight: Tensor) -> Choice:
+        self.weight = weight
+        return Choice(places=self.state)
 
     def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
-        twice = torch.cat([x, x], 1)
-        below, above = halves(torch.addcmul(self.lines[1], self.lines[0], twice), 1)
-        gradient = self.sides * torch.addcmul(self.changes[1], self.changes[0], twice)
+        twice, lines, changes = torch.cat([x, x], 1), self.neurons.lines, self.neurons.changes
+        below, above = halves(torch.addcmul(lines[1], lines[0], twice), 1)
+        gradient = self.neurons.sides * torch.addcmul(changes[1], changes[0], twice)
         return torch.where(self.weight > 0, below, above), gradient
 
     def project(self) -> None:

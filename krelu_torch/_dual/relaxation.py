@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._graph.graph import Graph
+from .._proof.blocks import Block
+from .._proof.maps import AffineMap, GraphMap
+from .._proof.matrices import MatrixMap, matrix_elements
 from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
-from .blocks import Block
-from .maps import AffineMap, GraphMap
-from .matrices import MatrixMap, matrix_elements
 
 
 class Relaxation:
@@ -32,9 +32,7 @@ class Relaxation:
         multiplied: bool = True,
     ) -> None:
         self.graph, self.region, self.inner, self.budget = graph, region, inner, budget
-        self.blocks = [
-            Block.of(node, layer, inner[node]) for node, layer in graph.activations.items()
-        ]
+        self.blocks = [Block.of(graph, node, inner[node]) for node in graph.activations]
         self._multiplied = multiplied
         self._connect()
 
@@ -64,7 +62,7 @@ class Relaxation:
             block.hulls is None
             and block.size - int(block.unstable.sum(1).max()) > 0.05 * before + 4
         ):
-            self.blocks[k] = Block.of(block.node, block.layer, self.inner[block.node])
+            self.blocks[k] = Block.of(self.graph, block.node, self.inner[block.node])
             self._connect()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from .._layers.arrangement import BoundedReshape
 from .._layers.base import Activation, BoundedLayer
 from .._layers.hinges import BoundedHinge
 from .._layers.rows import Shape
+from .._tensors import converted
 from .refusals import Problem, Unsupported
 
 
@@ -34,9 +36,15 @@ class Node:
 
 @dataclass(frozen=True)
 class Graph:
-    """Nodes in the order in which they run. The first is the input, and the last the output."""
+    """Nodes in the order in which they run. The first is the input, and the last the output.
+
+    Bounds on it cover their own rounding if it is ``proved``, as everywhere but in training. With
+    a ``deployed`` dtype they also cover the rounding of the model as it runs in that type.
+    """
 
     nodes: tuple[Node, ...]
+    proved: bool = True
+    deployed: torch.dtype | None = None
 
     @property
     def output(self) -> int:
@@ -58,6 +66,11 @@ class Graph:
     @cached_property
     def total(self) -> int:
         return sum(node.size for node in self.nodes)
+
+    @cached_property
+    def readers(self) -> Counter[int]:
+        """How often each node is an input."""
+        return Counter(source for node in self.nodes for source in node.inputs)
 
     def source(self, index: int) -> int:
         """The first input of a node."""
@@ -150,8 +163,15 @@ class Value:
         if isinstance(value, Value):
             raise NotImplementedError("its weights or limits depend on the input")
         if isinstance(value, Tensor):
-            return value.to(self.draft.dtype).to(self.draft.device)
+            return converted(value, self.draft.dtype, self.draft.device)
         return torch.full((), value, dtype=self.draft.dtype, device=self.draft.device)
+
+    def rounds(self, *constants: Tensor | None) -> bool:
+        """Whether ``constant`` loses precision on any of these."""
+        return any(
+            constant is not None and constant.element_size() > self.draft.dtype.itemsize
+            for constant in constants
+        )
 
     def graph(self) -> Graph:
         return Graph(tuple(self.draft.nodes)).ending_at(self.index)

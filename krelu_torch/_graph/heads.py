@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import UnsupportedModelError
-from .._layers.affine import BoundedLinear
+from .._layers.affine import BoundedLinear, BoundedScale
 from .._layers.convolution import BoundedConv2d, BoundedConvTranspose2d
 from .._layers.coupled import BoundedSoftmax
 from .._layers.smooth import BoundedSigmoid
@@ -62,11 +62,12 @@ class Head:
         )
         raise UnsupportedModelError([problem])
 
-    def classifier(self, graph: Graph, like: Tensor) -> tuple[Graph, float]:
+    def classifier(self, graph: Graph, like: Tensor, deployed: bool = False) -> tuple[Graph, float]:
         """The graph of the logits, and the threshold if the model has one output.
 
         A final softmax or sigmoid keeps the order, and is left off. One output ``y`` becomes the
-        two logits ``(threshold, y)``.
+        two logits ``(threshold, y)``. In the ``deployed`` model, rounding in what is left off can
+        turn a small margin into a tie.
         """
         _check_one_row(graph)
         if graph.nodes[-1].size > 1:
@@ -75,14 +76,32 @@ class Head:
                     f"threshold is for a model with one output, but this has "
                     f"{graph.nodes[-1].size}, of which the largest is its class; leave it out"
                 )
+            classes, blur = graph.nodes[-1].size, 0.0
             while _ends_in(graph, BoundedSoftmax):
-                graph = _without_last(graph)
-            return graph, 0.0
+                graph, blur = _without_last(graph), blur * classes + 1 + math.log(classes)
+            return _blurred(graph, like, blur * deployed), 0.0
         threshold = cut = _threshold(graph, like) if self.threshold is None else self.threshold
         if _ends_in(graph, BoundedSigmoid) and 0 < threshold < 1:
-            graph, cut = _without_last(graph), math.log(threshold / (1 - threshold))
-        pair = BoundedLinear(like.new_tensor([[0.0], [1.0]]), like.new_tensor([cut, 0.0]))
+            graph = _blurred(_without_last(graph), like, deployed / (threshold * (1 - threshold)))
+            cut = _logit(threshold)
+        weight, bias = like.new_tensor([[0.0], [1.0]]), like.new_tensor([cut, 0.0])
+        pair = BoundedLinear(weight, bias, rounded=True)
         return graph.resume(like).reshape(1).then(pair).graph(), threshold
+
+
+def _logit(probability: float) -> float:
+    """Within a few roundings of its own size, also near one half."""
+    if probability < 0.25:
+        return math.log(probability / (1 - probability))
+    return math.log1p((2 * probability - 1) / (1 - probability))
+
+
+def _blurred(graph: Graph, like: Tensor, size: float) -> Graph:
+    """The same outputs, with the rounding error of adding terms of this ``size``."""
+    if not size:
+        return graph
+    zero = like.new_zeros(())
+    return graph.resume(like).then(BoundedScale(None, zero, zero + size)).graph()
 
 
 def classes_of(outputs: Tensor, count: int, threshold: float) -> Tensor:

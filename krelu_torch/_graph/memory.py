@@ -137,5 +137,5 @@ def _overlaid(tensor: Tensor, writes: list[_Write]) -> Value:
             memory[wanted if number < 0 else places[number]] = entries
         return memory[wanted]
 
-    constants = tensor.detach().to(writes[0].value.draft.dtype, copy=True)
+    constants = writes[0].value.constant(tensor.detach()).clone()
     return rearrange(overlay, *(constants if n < 0 else writes[n].value for n in used))

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._layers.base import Activation, BoundedLayer
+from .._tensors import converted
 from .fingerprint import Fingerprint
 from .graph import Draft, Graph, Node, Value
 from .leaks import READS_INTO_PYTHON, Call, Watch
@@ -62,6 +63,8 @@ class Registered(NamedTuple):
 class Trace:
     graph: Graph
     registered: list[Registered]
+    #: The types in which the model holds what depends on its input.
+    dtypes: frozenset[torch.dtype]
 
 
 class _Entered(NamedTuple):
@@ -77,17 +80,19 @@ class _Tracer(TorchFunctionMode):
         self,
         model: nn.Module,
         input: Tensor,
-        dtype: torch.dtype,
+        like: Tensor,
         statistics: BatchStatistics | None,
         fingerprint: Fingerprint | None,
     ) -> None:
         super().__init__()
-        self.draft = Draft([Node(BoundedLayer(), (), tuple(input.shape))], dtype, input.device)
+        self.draft = Draft([Node(BoundedLayer(), (), tuple(input.shape))], like.dtype, like.device)
+        self.dtypes = {input.dtype}
         self.statistics, self.fingerprint = statistics, fingerprint
         self.rounding = max(torch.finfo(own).eps for own in (input.dtype, torch.float32))
         self.names = {id(module): name for name, module in model.named_modules()}
         self.memory = Memory()
-        self.memory.write(input, Value(self.draft, 0, input.to(dtype)[None].clone()))
+        sample = converted(input, like.dtype, like.device)[None].clone()
+        self.memory.write(input, Value(self.draft, 0, sample))
         self.watch = Watch(self.memory, self)
         self.problems: list[Problem] = []
         self.registered: list[Registered] = []
@@ -218,6 +223,7 @@ class _Tracer(TorchFunctionMode):
         elif not (isinstance(value, Value) and value.shape == tuple(result.shape)):
             cause = f"{name}: this use of it is not supported; rewrite it more plainly"
         else:
+            self.dtypes.add(result.dtype)
             if torch.finfo(result.dtype).eps > self.rounding:
                 self.refuse(
                     f"{name} drops to a lower precision, {result.dtype}, which moves values by "
@@ -306,17 +312,17 @@ def trace(
     model: nn.Module,
     pick: Callable[[Any], Tensor],
     example: Tensor,
-    dtype: torch.dtype,
+    like: Tensor,
     statistics: BatchStatistics | None = None,
     fingerprint: Fingerprint | None = None,
 ) -> Trace:
-    """The graph of ``pick(model(x))``, for inputs like ``example[0]``, computing in ``dtype``.
+    """The graph of ``pick(model(x))``, for inputs like ``example[0]``, in the type of ``like``.
 
     Its layers refer to the model's parameters, so bounds are differentiable in them. With
     ``statistics``, batch normalisation uses those in place of its running ones.
     """
     input = example[:1].detach().clone()
-    tracer = _Tracer(model, input, dtype, statistics, fingerprint)
+    tracer = _Tracer(model, input, like, statistics, fingerprint)
     with tracer.watching():
         output = pick(model(input))
     problems, graph = tracer.problems, None
@@ -333,4 +339,5 @@ def trace(
         )
         raise refusal(problems or [lost])
     used = {id(node.layer) for node in graph.nodes}
-    return Trace(graph, [use for use in tracer.registered if id(use.layer) in used])
+    registered = [use for use in tracer.registered if id(use.layer) in used]
+    return Trace(graph, registered, frozenset(tracer.dtypes))

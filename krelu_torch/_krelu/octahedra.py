@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._dual.ascent import Ascent, Schedule, columns, minimise, rows_at_once
-from .._dual.blocks import Hulls
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError
 from .._layers.hinges import relu_chord
-from .._propagation.objectives import Objective
+from .._proof.blocks import Hulls
+from .._proof.objectives import Objective
+from .._proof.vertices import polytope_vertices
 from .strategies import LARGEST_GROUP, Candidates, DirectionRule, Grouping, relational_directions
-from .vertices import polytope_vertices
 
 #: The weights of neurons are read off at most this many of the rows that are asked for.
 _WEIGHED_ROWS = 32
@@ -92,7 +92,7 @@ def _directions(relaxation: Relaxation, k: int) -> Tensor:
 
     def work(rows: slice) -> Tensor:
         units = columns(neurons.map(lambda t: t[:, rows]), block.size)
-        gradients = affine.on_input(affine.backward(k, units, along_chords))
+        gradients = affine.on_input(affine.backward(k, units, along_chords)[0])
         if room >= gradients.shape[1]:
             return gradients
         # Sums of inputs with random signs keep the cosines, roughly, in less memory.

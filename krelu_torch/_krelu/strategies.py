@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import TooLargeError
+from .._proof.vertices import LARGEST_COEFFICIENT, Directions
 
 #: The most neurons in one group. Its polytope has some 20,000 vertices, and ten times as many at 6.
 LARGEST_GROUP = 5
@@ -120,7 +121,6 @@ GROUPINGS: dict[str, Grouping] = {
     "layer": whole_layer,
 }
 
-Directions = tuple[tuple[float, ...], ...]
 #: Takes k, and returns the coefficients of the sums to bound: ``[directions, k]``.
 DirectionRule = Callable[[int], Sequence[Sequence[float]] | Tensor]
 
@@ -143,4 +143,8 @@ def relational_directions(rule: DirectionRule, k: int) -> Directions:
         raise ValueError(
             f"directions must be rows of k = {k} finite numbers, not of shape {list(table.shape)}"
         )
+    # Vertices are found in whole numbers, so any other row gives way to the nearest such direction.
+    largest = table.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    whole = (table == table.round()).all(1, keepdim=True) & (largest <= LARGEST_COEFFICIENT)
+    table = torch.where(whole, table, (table / largest * LARGEST_COEFFICIENT).round())
     return tuple(dict.fromkeys(tuple(row) for row in table.tolist() if sum(map(bool, row)) > 1))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from .._methods import Method
+from .._methods import Method, Searching
 from .._parallel import run_all
 from .._query import Query
 from .._resources import Budget
@@ -67,6 +67,7 @@ class Ladder:
         self._steps = Steps.of(method, starts, accelerated=device.type != "cpu")
         self._device, self._budget, self._timeout, self._workers = device, budget, timeout, workers
         self._search_limit = min(timeout, getattr(method, "timeout", None) or math.inf)
+        self._complete = isinstance(method, Searching)
 
     def climb(self, batches: Iterable[Problems]) -> Iterator[Finding]:
         """What became of each question, as soon as that is known."""
@@ -90,8 +91,15 @@ class Ladder:
     ) -> Iterator[Finding]:
         """The prediction, the short attack and IBP, which gives every question its margin."""
         began, steps = time.monotonic(), self._steps
-        group = _Group(findings, findings[0].problems.pose([f.row for f in findings], precise))
-        group.query.offer(group.query.region.center.flatten(1)[:, None])
+        try:
+            group = _Group(findings, findings[0].problems.pose([f.row for f in findings], precise))
+            group.query.offer(group.query.region.center.flatten(1)[:, None])
+        except Exception as error:
+            if not precise:
+                raise
+            reason = f"going on in float64 failed with {type(error).__name__}: {error}"
+            yield from (self._given_up(finding, reason) for finding in findings)
+            return
         _charge(group, time.monotonic() - began)
         if steps.short_attack is not None and not precise:
             self._take(steps.short_attack, group, self._left(group) / 2)
@@ -106,7 +114,13 @@ class Ladder:
     def _go_on(self, group: _Group, steps: list[Step], waiting: list[_Group]) -> Iterator[Finding]:
         """The passes and the longer attack, on one piece after another."""
         if not steps:
-            if self._steps.costly:
+            noise, costly = self._steps.noise, self._steps.costly
+            self._take(noise, group, self._left(group), final=False)
+            decided, close, group = self._judged(group, [noise.name] * len(group), last=not costly)
+            yield from decided
+            if close:
+                yield from self._begin(close, True, waiting)
+            if costly and len(group):
                 waiting.append(group)
             else:
                 yield from map(self._given_up, group.findings)
@@ -153,7 +167,7 @@ class Ladder:
                 still_open = []
                 for group in self._spread(step, groups):
                     last = step is self._steps.costly[-1]
-                    decided, close, group = self._judged(group, [step.name] * len(group))
+                    decided, close, group = self._judged(group, [step.name] * len(group), last=last)
                     yield from decided
                     if close:
                         yield from self._begin(close, True, waiting)
@@ -199,7 +213,7 @@ class Ladder:
     def _sort_out(
         self, group: _Group, names: list[str], steps: list[Step], waiting: list[_Group]
     ) -> Iterator[Finding]:
-        decided, close, group = self._judged(group, names, last=not (steps or self._steps.costly))
+        decided, close, group = self._judged(group, names, last=False)
         yield from decided
         if close:
             yield from self._begin(close, True, waiting)
@@ -207,21 +221,25 @@ class Ladder:
             yield from self._go_on(group, steps, waiting)
 
     def _judged(
-        self, group: _Group, names: list[str], *, last: bool = True
+        self, group: _Group, names: list[str], *, last: bool
     ) -> tuple[list[Finding], list[Finding], _Group]:
         """The questions that are over, those to pose again in float64, and those still open.
 
         A bound just short of the goal is a close call only after the ``last`` step that can help.
         """
         query, over, close, rows = group.query, [], [], []
-        assert query.goal is not None
-        margin = query.lower.amin(1)
+        margin, precise = query.lower.amin(1), query.lower.dtype == torch.float64
         # A value seen below a proved bound would show the proof to be wrong.
         proved = query.proved & (query.upper.amin(1) > 0)
-        near = query.proved | (margin > -query.goal)
-        columns = (column.cpu().tolist() for column in (margin, proved, query.refuted, near))
+        tensors = (margin, proved, query.trusted, query.refuted, query.near.all(1))
+        columns = (column.cpu().tolist() for column in tensors)
         for row, (finding, *state) in enumerate(zip(group.findings, *columns, strict=True)):
-            finding.margin, finding.proved, refuted, is_near = state
+            lower, finding.proved, finding.trusted, refuted, is_near = state
+            finding.margin = max(finding.margin, lower)
+            if self._complete and query.graph.piecewise_linear and not precise:
+                # Only rounding can make an exact method stop early with no verdict.
+                in_time = finding.seconds < 0.9 * self._search_limit and self._budget.seconds > 0
+                is_near = is_near or (in_time and finding.reason is None)
             if refuted and not finding.proved:
                 finding.counterexample = finding.problems.confirm(finding.row, query.witness[row])
             if finding.proved or finding.counterexample is not None:
@@ -229,10 +247,11 @@ class Ladder:
                 over.append(finding)
             elif not (refuted or (is_near and last)):
                 rows.append(row)
-            elif query.lower.dtype != torch.float64:
+            elif not precise:
                 close.append(finding)
             else:
-                over.append(self._given_up(finding, "margin within rounding of zero"))
+                reason = "margin within rounding of zero" if lower > -math.inf else None
+                over.append(self._given_up(finding, reason))
         if len(rows) < len(group):
             group = group[rows] if rows else _Group([], query)
         return over, close, group

@@ -37,6 +37,8 @@ class Finding:
     #: The best lower bound on the least row.
     margin: float = -float("inf")
     proved: bool = False
+    #: Whether that rests on a MILP solver's word.
+    trusted: bool = False
     counterexample: Any = None
     step: str | None = None
     reason: str | None = None

@@ -13,6 +13,7 @@ import torch
 from .._attacks import attack, short_attack
 from .._errors import OutOfTimeError
 from .._methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Propagating
+from .._propagation.noise import rounding_noise
 from .._query import Query
 from .._resources import exact_arithmetic
 
@@ -48,13 +49,15 @@ class Step:
 class Steps(NamedTuple):
     """After the prediction: a short attack, IBP, the ``passes``, a longer attack, and the rest.
 
-    The longer attack goes before any pass that costs more than it does.
+    The longer attack goes before any pass that costs more than it does. What is open after
+    both has its ``noise`` measured, which shows whether float64 could decide it.
     """
 
     short_attack: Step | None
     intervals: Step
     passes: list[Step]
     long_attack: Step | None
+    noise: Step
     costly: list[Step]
 
     @staticmethod
@@ -75,6 +78,7 @@ class Steps(NamedTuple):
                 for m in passes
             ],
             Step(ATTACK, longer, _INNER_BOUNDS) if starts else None,
+            Step(last._label, partial(_measure_noise, last != IBP()), _BACKWARD),
             [
                 Step(
                     Branch._name if isinstance(m, Auto) else m._label,
@@ -91,6 +95,12 @@ def _afresh(method: Propagating, query: Query) -> None:
     """A pass draws its lines from its own inner bounds, as it would if it ran alone."""
     query.inner = {}
     method._run(query)
+
+
+def _measure_noise(with_lines: bool, query: Query) -> None:
+    worst = query.objective.take(query.lower.argmin(1, keepdim=True))
+    inner = query.inner if with_lines else None
+    query.noise = rounding_noise(query.graph, query.region, inner, worst, query.budget)
 
 
 class Attempt(NamedTuple):

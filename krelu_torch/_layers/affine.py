@@ -9,25 +9,54 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._bounds import Bounds
-from .base import AffineLayer
+from .._rounding import tiny, up
+from .base import AffineLayer, Roundings
 from .rows import Rows, Shape
 
 
-class BoundedLinear(AffineLayer):
-    """``x @ weight.T + bias`` along the last dimension."""
+def in_dtype_of(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    return weight.to(x.dtype), None if bias is None else bias.to(x.dtype)
 
-    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+
+def size_of_constant(constant: Tensor, rounded: bool) -> Tensor:
+    """A constant that has been ``rounded`` may also have underflowed."""
+    return constant.abs() + tiny(constant.dtype) if rounded else constant.abs()
+
+
+class _ShortSums(AffineLayer):
+    """A layer whose few roundings are not worth a pass in float64."""
+
+    def forward_in_float64(self, *inputs: Tensor) -> None:
+        return None
+
+
+class BoundedLinear(AffineLayer):
+    """``x @ weight.T + bias`` along the last dimension.
+
+    They are ``rounded`` if the model has them in a higher precision.
+    """
+
+    rounded = False
+
+    def __init__(
+        self, weight: Tensor, bias: Tensor | None = None, *, rounded: bool = False
+    ) -> None:
         super().__init__()
-        self.weight, self.bias = weight, bias
+        self.weight, self.bias, self.rounded = weight, bias, rounded
 
     def extra_repr(self) -> str:
         return f"{self.weight.shape[1]}, {self.weight.shape[0]}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.linear(x, self.weight, self.bias)
+        return F.linear(x, *in_dtype_of(x, self.weight, self.bias))
 
     def magnitude(self, *radii: Tensor) -> Tensor:
-        return F.linear(radii[0], self.weight.abs())
+        return F.linear(radii[0], size_of_constant(self.weight, self.rounded))
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        outputs, terms = self.weight.shape
+        constant = None if self.bias is None else self.bias.abs()
+        return Roundings(terms + 1, outputs + 1, 4 * self.rounded, constant)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
         values, weight = rows.dense().values, self.weight
@@ -46,14 +75,29 @@ class BoundedLinear(AffineLayer):
         return self.weight.index_select(0, index.flatten()).reshape(*index.shape, *shape)
 
 
-class BoundedScale(AffineLayer):
-    """``x * scale + shift`` with constants that broadcast to ``x``. Either may be absent."""
+class BoundedScale(_ShortSums):
+    """``x * scale + shift`` with constants that broadcast to ``x``. Either may be absent.
+
+    If the shift was summed from larger terms, ``shift_size`` is the sum of their sizes.
+    """
 
     entrywise = True
+    shift_size: Tensor | None = None
 
-    def __init__(self, scale: Tensor | None = None, shift: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        scale: Tensor | None = None,
+        shift: Tensor | None = None,
+        shift_size: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        self.scale, self.shift = scale, shift
+        self.scale, self.shift, self.shift_size = scale, shift, shift_size
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        if self.shift_size is not None:
+            # Batch normalisation has the longest way to its constants.
+            return Roundings(2, 1, 12, self.shift_size)
+        return Roundings(2, 1, 3, None if self.shift is None else self.shift.abs())
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.scale is None else x * self.scale
@@ -66,7 +110,7 @@ class BoundedScale(AffineLayer):
         return Bounds(torch.minimum(one, other), torch.maximum(one, other))
 
     def magnitude(self, *radii: Tensor) -> Tensor:
-        return radii[0] if self.scale is None else radii[0] * self.scale.abs()
+        return radii[0] if self.scale is None else radii[0] * size_of_constant(self.scale, True)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
         if self.scale is None:
@@ -76,7 +120,7 @@ class BoundedScale(AffineLayer):
         return [rows.holding(rows.values * self.scale)]
 
 
-class BoundedAdd(AffineLayer):
+class BoundedAdd(_ShortSums):
     """``x + factor * y`` for two bounded tensors of one shape."""
 
     def __init__(self, factor: float = 1.0) -> None:
@@ -89,19 +133,27 @@ class BoundedAdd(AffineLayer):
     def magnitude(self, *radii: Tensor) -> Tensor:
         return torch.add(radii[0], radii[1], alpha=abs(self.factor))
 
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        return Roundings(1, 0) if abs(self.factor) == 1 else Roundings(2, 1, 1)
+
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
         return [rows, rows if self.factor == 1 else rows.holding(rows.values * self.factor)]
 
 
-class BoundedMax(AffineLayer):
+class BoundedMax(_ShortSums):
     """``max(x, y) = y + relu(x - y)``. The ReLU is a layer of its own, and the third input."""
+
+    free_of_rounding = True
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        return Roundings(1, 0)
 
     def forward(self, x: Tensor, y: Tensor, excess: Tensor) -> Tensor:
         return y + excess
 
     def interval(self, *inputs: Bounds) -> Bounds:
         x, y, excess = inputs
-        upper = torch.minimum(torch.maximum(x.upper, y.upper), y.upper + excess.upper)
+        upper = torch.minimum(torch.maximum(x.upper, y.upper), up(y.upper + excess.upper))
         lower = torch.maximum(x.lower, y.lower)
         return Bounds(lower, torch.maximum(lower, upper))
 
@@ -118,6 +170,9 @@ class BoundedMap(AffineLayer):
     ``function`` takes the tensor as the model sees it. ``absolute`` is the same function with
     absolute coefficients; without it, they are read off the transpose.
     """
+
+    #: Its rule states these once the output's shape is known.
+    counts: Roundings | None = None
 
     def __init__(
         self,
@@ -138,3 +193,6 @@ class BoundedMap(AffineLayer):
         if self.absolute is None:
             return super().magnitude(*radii)
         return torch.vmap(self.absolute)(radii[0])
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        return self.counts or super().rounding_counts(*inputs)

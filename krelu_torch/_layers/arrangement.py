@@ -11,12 +11,17 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._tensors import parts
-from .base import AffineLayer
+from .base import AffineLayer, Roundings
 from .rows import Pair, Rows, Shape
 
 
 class _Arrangement(AffineLayer):
-    rearranges = True
+    rearranges = free_of_rounding = True
+    #: The most outputs that read one input. Their coefficients are summed on the way back.
+    copies = 1
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        return Roundings(0, self.copies - 1)
 
     def interval(self, *inputs: Bounds) -> Bounds:
         return Bounds(*(self.forward(*side) for side in zip(*inputs, strict=True)))
@@ -55,9 +60,11 @@ class BoundedGather(_Arrangement):
     ``index`` has the output's shape. It counts through the flattened inputs from 1; 0 reads zero.
     """
 
-    def __init__(self, index: Tensor) -> None:
+    def __init__(self, index: Tensor, device: torch.device) -> None:
         super().__init__()
-        self.index = index
+        self.index, self.copies = index.to(device), 1
+        if len(counts := index.flatten().bincount()[1:]):
+            self.copies = max(1, int(counts.max()))
 
     def forward(self, *inputs: Tensor) -> Tensor:
         entries = torch.cat([x.reshape(len(x), -1) for x in inputs], 1)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._bounds import Bounds, middle_and_radius
+from .._rounding import has_float64
 from .._tensors import runs
 from .rows import Rows, Shape
 
@@ -21,6 +22,9 @@ class BoundedLayer(nn.Module):
     code sees on a batch of one.
     """
 
+    #: Whether ``interval`` holds as it is computed, and the model runs the layer without rounding.
+    free_of_rounding = False
+
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Tensor):
             # The model owns its parameters: a layer only refers to them.
@@ -29,8 +33,24 @@ class BoundedLayer(nn.Module):
             super().__setattr__(name, value)
 
     def interval(self, *inputs: Bounds) -> Bounds:
-        """Bounds on the output, from bounds on the inputs."""
+        """Bounds on the output from bounds on the inputs, up to the layer's stated rounding."""
         raise NotImplementedError
+
+
+class Roundings(NamedTuple):
+    """What an affine layer states of its rounding: it sums products, in any order.
+
+    A term passes at most ``forward`` roundings in ``forward`` and in ``magnitude``, and
+    ``backward`` in ``pull``. Its coefficient is within ``folded`` roundings of the model's.
+    ``constant`` is the summed size of the terms that do not depend on the input. If the error
+    ``spreads``, any output may have that of the largest output or input, as in an FFT.
+    """
+
+    forward: int
+    backward: int
+    folded: int = 0
+    constant: Tensor | None = None
+    spreads: bool = False
 
 
 class AffineLayer(BoundedLayer):
@@ -73,6 +93,32 @@ class AffineLayer(BoundedLayer):
         """``[..., *shape]``: the transposes of the unit rows at ``index``, if that is a look-up."""
         return None
 
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        """For inputs of these shapes. By default every entry may meet every other, in any way."""
+        constant = self.forward(*(torch.zeros_like(x[:1]) for x in inputs)).abs()
+        count = constant.numel() + sum(x[0].numel() for x in inputs)
+        return Roundings(count, count, unknown_roundings(constant.dtype), constant, spreads=True)
+
+    def forward_in_float64(self, *inputs: Tensor) -> Tensor | None:
+        """``forward`` in float64, or ``None`` if the layer cannot do that or would gain little."""
+        return in_float64(self.forward, *inputs)
+
+
+def unknown_roundings(dtype: torch.dtype) -> int:
+    """The error allowed to a user's formula. Below float64 it is evaluated in float64 if it can."""
+    return 1 << 24 if dtype == torch.float64 else 256
+
+
+def in_float64(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor | None:
+    if not has_float64(inputs[0].device):
+        return None
+    try:
+        result = function(*(x.double() for x in inputs))
+    except (RuntimeError, TypeError):
+        # It has constants of its own, in another type.
+        return None
+    return result if result.dtype == torch.float64 else None
+
 
 class Line(NamedTuple):
     slope: Tensor
@@ -88,6 +134,13 @@ class Activation(BoundedLayer):
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
         """A lower and an upper line that hold on ``bounds``; of one slope if ``parallel``."""
         raise NotImplementedError
+
+    def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        """How far a computed value may be off, in units of roundoff, at these absolute values.
+
+        It may not fall as they grow. It holds for the model's own operation too.
+        """
+        return unknown_roundings(input_size.dtype) * (1 + input_size + output_size)
 
     def fans(self, bounds: Bounds) -> tuple[Line, Line]:
         """Lower and upper lines to choose from, ``[choices, batch, *shape]``.

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch.nn.functional as F
 from torch import Tensor
 
-from .base import AffineLayer
+from .affine import in_dtype_of, size_of_constant
+from .base import AffineLayer, Roundings
+from .kernels import convolve, convolve_transposed
 from .rows import Pair, Rows, Shape
 
 
 class _Convolution(AffineLayer):
+    #: Whether the model has the weights in a higher precision.
+    rounded = False
+
     def __init__(
         self,
         weight: Tensor,
@@ -38,17 +44,25 @@ class _Convolution(AffineLayer):
         return result.reshape(*x.shape[:-3], *result.shape[1:])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._each(x, self.weight, self.bias)
+        return self._each(x, *in_dtype_of(x, self.weight, self.bias))
 
     def magnitude(self, *radii: Tensor) -> Tensor:
-        return self._each(radii[0], self.weight.abs(), None)
+        return self._each(radii[0], size_of_constant(self.weight, self.rounded), None)
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        # Going against the stride, each entry meets only some of the kernel's taps.
+        axes = zip(self.weight.shape[2:], self.stride, self.dilation, strict=True)
+        taps = math.prod(-(-size * math.gcd(step, gap) // step) for size, step, gap in axes)
+        along, against = self.weight[0].numel(), len(self.weight) // self.groups * taps
+        constant = None if self.bias is None else self.bias.abs()[:, None, None]
+        return Roundings(along + 1, against + 1, 4 * self.rounded, constant)
 
 
 class BoundedConv2d(_Convolution):
     """A convolution with zero padding. Rows stay patches while they are smaller than the image."""
 
     def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return F.conv2d(images, weight, bias, self.stride, self.padding, self.dilation, self.groups)
+        return convolve(images, weight, bias, self.stride, self.padding, self.dilation, self.groups)
 
     def _transposed(self, values: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:
         flat = values.flatten(0, -4)
@@ -58,7 +72,7 @@ class BoundedConv2d(_Convolution):
         elif plain and self.weight.shape[1] < 8 and self.stride[0] == self.stride[1] > 1:
             result = self._transposed_by_phase(flat, padding, extra)
         else:
-            result = F.conv_transpose2d(
+            result = convolve_transposed(
                 flat, self.weight, None, self.stride, padding, extra, self.groups, self.dilation
             )
         return result.reshape(*values.shape[:-3], *result.shape[1:])
@@ -73,7 +87,9 @@ class BoundedConv2d(_Convolution):
         weight = F.pad(self.weight, (0, -width % stride, 0, -height % stride))
         weight = weight.reshape(outputs, inputs, taps[0], stride, taps[1], stride)
         weight = weight.permute(1, 3, 5, 0, 2, 4).flip(4, 5).flatten(0, 2)
-        result = F.pixel_shuffle(F.conv2d(flat, weight, padding=(taps[0] - 1, taps[1] - 1)), stride)
+        result = F.pixel_shuffle(
+            convolve(flat, weight, None, (1, 1), (taps[0] - 1, taps[1] - 1), (1, 1), 1), stride
+        )
         crop = [-padding[1], extra[1] - padding[1] - -width % stride]
         crop += [-padding[0], extra[0] - padding[0] - -height % stride]
         return F.pad(result, crop) if any(crop) else result
@@ -98,4 +114,8 @@ class BoundedConvTranspose2d(_Convolution):
 
     def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         options = (self.stride, self.padding, self.output_padding, self.groups, self.dilation)
-        return F.conv_transpose2d(images, weight, bias, *options)
+        return convolve_transposed(images, weight, bias, *options)
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        counts = super().rounding_counts(*inputs)
+        return counts._replace(forward=counts.backward, backward=counts.forward)

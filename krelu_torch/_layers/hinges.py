@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds
+from .._rounding import tiny
 from .base import Activation, Line
 
 
@@ -13,7 +14,8 @@ class BoundedHinge(Activation):
     """The function through ``(knot, knot)`` with slope ``left`` before it and ``right`` after.
 
     That is ``knot + left (x - knot) + (right - left) relu(x - knot)``: leaky ReLU, PReLU, abs and
-    each side of a clamp. The three may be numbers, or tensors that broadcast to the input.
+    each side of a clamp. The three may be numbers, or tensors that broadcast to the input. Either
+    the knot is zero or the slopes are zero or one, so a value takes one rounding at most.
     """
 
     def __init__(
@@ -23,39 +25,48 @@ class BoundedHinge(Activation):
         self.left, self.right, self.knot = left, right, knot
 
     def forward(self, x: Tensor) -> Tensor:
-        before, after = (x - self.knot).clamp(max=0), (x - self.knot).relu()
-        return self.knot + self.left * before + self.right * after
+        before, after = (slope * x + (1 - slope) * self.knot for slope in (self.left, self.right))
+        return torch.where(x < self.knot, before, after)
+
+    def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        return 4 * output_size + tiny(input_size.dtype) * input_size
+
+    def _corners(self, bounds: Bounds) -> Tensor:
+        lower, upper = bounds
+        return torch.stack([lower, torch.minimum(lower.clamp(min=self.knot), upper), upper])
 
     def interval(self, *inputs: Bounds) -> Bounds:
-        lower, upper = inputs[0]
-        kink = torch.minimum(lower + (self.knot - lower).relu(), upper)
-        values = torch.stack([self.forward(x) for x in (lower, kink, upper)])
+        values = self.forward(self._corners(inputs[0]))
         return Bounds(values.amin(0), values.amax(0))
 
     def unstable(self, bounds: Bounds) -> Tensor:
-        return ~((bounds.lower >= self.knot) | (bounds.upper <= self.knot))
+        return relu_unstable(self.around_knot(bounds))
 
     def around_knot(self, bounds: Bounds) -> Bounds:
-        """Bounds on the input of the ReLU inside."""
+        """Bounds on the input of the ReLU inside, as they are computed."""
         return Bounds(bounds.lower - self.knot, bounds.upper - self.knot)
 
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
-        bend = self.right - self.left + torch.zeros_like(bounds.lower)
+        zeros = torch.zeros_like(bounds.lower)
+        left, right = zeros + self.left, zeros + self.right
         under, over = (
-            Line(
-                self.left + bend * line.slope,
-                self.knot * (1 - self.left - bend * line.slope) + bend * line.offset,
-            )
-            for line in relu_lines(self.around_knot(bounds), parallel)
+            left.lerp(right, line.slope) for line in relu_lines(self.around_knot(bounds), parallel)
         )
-        convex = bend >= 0
-        lower = Line(*(torch.where(convex, a, b) for a, b in zip(under, over, strict=True)))
-        upper = Line(*(torch.where(convex, b, a) for a, b in zip(under, over, strict=True)))
-        return lower, upper
+        lower, upper = (
+            torch.where(right >= left, *pair) for pair in ((under, over), (over, under))
+        )
+        # The offsets come from the slopes as they are stored, so any slope is valid.
+        values = self.forward(corners := self._corners(bounds))
+        return (
+            Line(lower, (values - lower * corners).amin(0)),
+            Line(upper, (values - upper * corners).amax(0)),
+        )
 
 
 class BoundedReLU(BoundedHinge):
     """``max(x, 0)``."""
+
+    free_of_rounding = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -66,8 +77,21 @@ class BoundedReLU(BoundedHinge):
     def interval(self, *inputs: Bounds) -> Bounds:
         return Bounds(inputs[0].lower.relu(), inputs[0].upper.relu())
 
+    def around_knot(self, bounds: Bounds) -> Bounds:
+        return bounds
+
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
         return relu_lines(bounds, parallel)
+
+
+def relu_unstable(bounds: Bounds) -> Tensor:
+    """The neurons that cross zero by more than the bounds' own widening.
+
+    No proof rests on this: a neuron that is taken as stable is charged for how far it crosses.
+    """
+    below, above = -bounds.lower.detach(), bounds.upper.detach()
+    width, numbers = (below + above).nan_to_num_(0, 0, 0), torch.finfo(below.dtype)
+    return ~(torch.minimum(below, above).sub_(width, alpha=8 * numbers.eps) <= 1024 * numbers.tiny)
 
 
 def relu_chord(bounds: Bounds) -> Line:

@@ -63,6 +63,11 @@ class Rows:
     owner: Tensor | slice
     window: Window | None = None
 
+    @property
+    def width(self) -> int:
+        """The coefficients in one row."""
+        return math.prod(self.values.shape[2:])
+
     def holding(self, values: Tensor) -> Rows:
         return Rows(values, self.owner, self.window)
 

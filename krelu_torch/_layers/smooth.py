@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._bounds import Bounds
-from .base import Activation, Line
+from .._rounding import gamma, tiny, unit
+from .base import Activation, Line, in_float64, unknown_roundings
+
+# The roundings by which a bend may be off, and those of torch's own elementary functions.
+_GUARD, _ROUNDINGS = 3, 32
 
 
 class SmoothActivation(Activation):
     """An elementwise function that is convex or concave between consecutive ``bends``.
 
     A subclass gives ``forward`` and ``bends``: every inflection point and kink, in order. For speed
-    it may add ``derivative``, and ``turns``: every local extremum (none if it is monotone).
+    it may add ``derivative``, and ``turns``: every local extremum (none if it is monotone). For
+    tighter bounds it may state a smaller ``rounding_error``.
     """
 
     bends: tuple[float, ...]
@@ -34,8 +39,26 @@ class SmoothActivation(Activation):
         if self.turns is None:
             flat = torch.zeros_like(bounds.lower)
             return Bounds(self._offset(bounds, flat, 1), self._offset(bounds, flat, -1))
-        values = self.forward(torch.stack(_cut_at(bounds, self.turns)))
-        return Bounds(values.amin(0), values.amax(0))
+        points = torch.stack(_pieces(bounds, self.turns))
+        values = self._evaluate(self.forward, points)
+        if not self.turns:
+            return Bounds(values.amin(0), values.amax(0))
+        beyond = self._near_cuts(points, 0.0)
+        return Bounds((values - beyond).amin(0), (values + beyond).amax(0))
+
+    def _evaluate(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Nothing is known of how a user's formula rounds, so it runs in float64 if it can."""
+        precise = in_float64(function, x)
+        return function(x) if precise is None else precise.to(x.dtype)
+
+    def _derivative_error(self, derivative: Tensor) -> Tensor:
+        """Like ``rounding_error``, for a ``derivative`` of this size."""
+        return unknown_roundings(derivative.dtype) * (1 + derivative)
+
+    def _near_cuts(self, x: Tensor, slope: Tensor | float) -> Tensor | float:
+        """How far ``f(x) - slope x`` can move from a piece's end to the cut beside it."""
+        steepness = (self._evaluate(self.derivative, x.detach()) - slope).detach().abs()
+        return 4 * steepness * (gamma(_GUARD, x.dtype) * x.detach().abs() + tiny(x.dtype))
 
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
         if parallel:
@@ -82,40 +105,84 @@ class SmoothActivation(Activation):
         return torch.where(wide, rise / torch.where(wide, end - start, 1), self.derivative(middle))
 
     def _offset(self, bounds: Bounds, slope: Tensor, side: int) -> Tensor:
-        """The least (``side`` 1) or greatest value of ``f(x) - slope x``, rounded outwards.
+        """The least (``side`` 1) or greatest value of ``f(x) - slope x``.
 
-        On a concave piece the least value is at an end. On a convex one, bisection brackets it,
-        and the tangent at the bracket's middle bounds it from below. So any slope is valid.
+        On a concave piece the least value is at an end. A convex one lies above its tangents at
+        any two points, which bisection puts on either side of the least. So any slope is valid.
         """
 
         def gap(x: Tensor) -> Tensor:
-            return side * (self.forward(x) - slope * x)
+            return side * (self._evaluate(self.forward, x) - slope * x)
 
-        def tilt(x: Tensor) -> Tensor:
-            return side * (self.derivative(x) - slope)
+        def falls(x: Tensor) -> tuple[Tensor, Tensor]:
+            """How fast the gap may fall to the left and to the right of ``x``."""
+            derivative = self._evaluate(self.derivative, x)
+            doubt = unit(x.dtype) * self._derivative_error(derivative.abs())
+            rise = side * (derivative - slope)
+            return (doubt + rise).relu(), (doubt - rise).relu()
 
         halvings = 44 if slope.dtype == torch.float64 else 20
-        ends = _cut_at(bounds, self.bends)
-        values = [gap(end) for end in ends]
-        for start, end in itertools.pairwise(ends):
+        ends = _pieces(bounds, self.bends)
+        values = [gap(end) - self._near_cuts(end, slope) for end in ends]
+        for start, end in zip(ends[::2], ends[1::2], strict=True):
             with torch.no_grad():
                 where = torch.full_like(slope, 0.5)
                 for halving in range(halvings):
-                    downhill = tilt(start.lerp(end, where)).sign()
-                    where = where.add(downhill, alpha=-(0.5 ** (halving + 2)))
-            x = start.lerp(end, where)
-            values.append(gap(x) - tilt(x).abs() * (end - start) * 0.5 ** (halvings + 1))
+                    uphill = (self.derivative(start.lerp(end, where)) - slope).sign()
+                    where = where.add(uphill, alpha=-side * 0.5 ** (halving + 2))
+            near, far = (
+                start.lerp(end, where + step * 0.5 ** (halvings + 1)).clamp(start, end)
+                for step in (-1, 1)
+            )
+            with torch.no_grad():
+                left, between = falls(near)
+                before = torch.maximum(left * (near - start), between * (far - near))
+                after = falls(far)[1] * (end - far)
+            # The factor covers these products' rounding, and that of the values beside the least.
+            values += [gap(near) - 1.01 * before, gap(far) - 1.01 * after]
         return side * torch.stack(values).amin(0)
 
 
-def _cut_at(bounds: Bounds, points: tuple[float, ...]) -> list[Tensor]:
-    """The interval's two ends, with the nearest it gets to each of ``points`` between them."""
-    lower, upper = bounds
+def _pieces(bounds: Bounds, cuts: tuple[float, ...]) -> list[Tensor]:
+    """The start and the end of each piece of the interval between the ``cuts``.
+
+    A cut is known only up to rounding, so the pieces stop a little short of it. The interval is a
+    little wider than given, which covers a formula that rounds its argument.
+    """
+    guard, least = gamma(_GUARD, bounds.lower.dtype), tiny(bounds.lower.dtype)
+    lower = torch.add(bounds.lower, bounds.lower.detach().abs(), alpha=-3 * guard)
+    upper = torch.add(bounds.upper, bounds.upper.detach().abs(), alpha=3 * guard)
+    points = [cut + side * (guard * abs(cut) + least) for cut in cuts for side in (-1, 1)]
     return [lower, *(torch.minimum(lower.clamp(min=point), upper) for point in points), upper]
 
 
-class BoundedSigmoid(SmoothActivation):
+class _Standard(SmoothActivation):
+    """One of torch's own, with a slope of about one at its cuts.
+
+    Its value and derivative are within ``_ROUNDINGS`` of their own size if it is ``_relative``, and
+    else of about one and the argument. The tests hold that against mpmath.
+    """
+
+    _relative = False
+
+    def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        return _ROUNDINGS * (output_size if self._relative else 1 + input_size + output_size)
+
+    def _derivative_error(self, derivative: Tensor) -> Tensor:
+        floor = tiny(derivative.dtype) / torch.finfo(derivative.dtype).eps if self._relative else 1
+        return _ROUNDINGS * (floor + derivative)
+
+    def _evaluate(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return function(x)
+
+    def _near_cuts(self, x: Tensor, slope: Tensor | float) -> float:
+        # Its rounding error is the larger.
+        return 0.0
+
+
+class BoundedSigmoid(_Standard):
     bends, turns = (0.0,), ()
+    _relative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x.sigmoid()
@@ -124,8 +191,9 @@ class BoundedSigmoid(SmoothActivation):
         return x.sigmoid() * (-x).sigmoid()
 
 
-class BoundedTanh(SmoothActivation):
+class BoundedTanh(_Standard):
     bends, turns = (0.0,), ()
+    _relative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x.tanh()
@@ -134,20 +202,22 @@ class BoundedTanh(SmoothActivation):
         return 4 * (2 * x).sigmoid() * (-2 * x).sigmoid()
 
 
-class BoundedErf(SmoothActivation):
+class BoundedErf(_Standard):
     bends, turns = (0.0,), ()
 
     def forward(self, x: Tensor) -> Tensor:
         return x.erf()
 
 
-class BoundedSoftplus(SmoothActivation):
+class BoundedSoftplus(_Standard):
     def __init__(self, beta: float = 1.0, threshold: float = 20.0) -> None:
         super().__init__()
         self.beta, self.threshold = beta, threshold
-        # torch jumps to the identity at the threshold: a point on either side catches both values.
-        jump = threshold / beta
-        self.bends = self.turns = (jump - 4e-7 * (1 + abs(jump)), jump + 4e-7 * (1 + abs(jump)))
+        # torch jumps to the identity at the threshold. The pieces' ends catch both values.
+        self.bends = self.turns = (threshold / beta,)
+
+    def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        return _ROUNDINGS * (1 / abs(self.beta) + input_size + output_size)
 
     def forward(self, x: Tensor) -> Tensor:
         return F.softplus(x, self.beta, self.threshold)
@@ -156,7 +226,7 @@ class BoundedSoftplus(SmoothActivation):
         return torch.where(x * self.beta > self.threshold, 1, (x * self.beta).sigmoid())
 
 
-class BoundedELU(SmoothActivation):
+class BoundedELU(_Standard):
     """ELU, CELU, SELU: ``scale x`` above zero, and ``scale alpha (exp(rate x) - 1)`` below."""
 
     bends, turns = (0.0,), (0.0,)
@@ -164,6 +234,15 @@ class BoundedELU(SmoothActivation):
     def __init__(self, alpha: float = 1.0, scale: float = 1.0, rate: float = 1.0) -> None:
         super().__init__()
         self.alpha, self.scale, self.rate = alpha, scale, rate
+
+    def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        size = abs(self.scale * self.alpha) + output_size
+        # With a negative rate it grows like exp, and so does the effect of the rate's rounding.
+        return _ROUNDINGS * size * (1 + max(0.0, -self.rate) * input_size)
+
+    def _derivative_error(self, derivative: Tensor) -> Tensor:
+        size = abs(self.scale * self.alpha * self.rate) + derivative
+        return _ROUNDINGS * size * (1 + size.log().abs() * (self.rate < 0)).nan_to_num(1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.scale * torch.where(x > 0, x, self.alpha * (self.rate * x.clamp(max=0)).expm1())
@@ -173,7 +252,7 @@ class BoundedELU(SmoothActivation):
         return self.scale * torch.where(x > 0, 1, below)
 
 
-class BoundedGELU(SmoothActivation):
+class BoundedGELU(_Standard):
     def __init__(self, approximate: str = "none") -> None:
         super().__init__()
         self.approximate = approximate
@@ -186,7 +265,7 @@ class BoundedGELU(SmoothActivation):
         return F.gelu(x, approximate=self.approximate)
 
 
-class BoundedSiLU(SmoothActivation):
+class BoundedSiLU(_Standard):
     bends, turns = (-2.3993572805154675, 2.3993572805154675), (-1.2784645427610738,)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -196,8 +275,9 @@ class BoundedSiLU(SmoothActivation):
         return x.sigmoid() * (1 + x * (-x).sigmoid())
 
 
-class BoundedExp(SmoothActivation):
+class BoundedExp(_Standard):
     bends, turns = (), ()
+    _relative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x.exp()
@@ -206,8 +286,9 @@ class BoundedExp(SmoothActivation):
         return x.exp()
 
 
-class BoundedSquare(SmoothActivation):
+class BoundedSquare(_Standard):
     bends, turns = (), (0.0,)
+    _relative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x * x
@@ -216,7 +297,7 @@ class BoundedSquare(SmoothActivation):
         return 2 * x
 
 
-class BoundedHardswish(SmoothActivation):
+class BoundedHardswish(_Standard):
     bends, turns = (-3.0, 3.0), (-3.0, -1.5)
 
     def forward(self, x: Tensor) -> Tensor:

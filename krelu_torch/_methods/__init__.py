@@ -5,7 +5,7 @@ from .krelu import KReLU, KReLUDual
 from .names import METHODS, as_method
 from .propagating import IBP, Crown, CrownIBP, FastLin, Propagating
 from .relaxing import AlphaCrown, TriangleLP
-from .searching import Auto, Branch, Milp
+from .searching import Auto, Branch, Milp, Searching
 
 __all__ = [
     "IBP",
@@ -21,6 +21,7 @@ __all__ = [
     "Method",
     "Milp",
     "Propagating",
+    "Searching",
     "TriangleLP",
     "as_method",
 ]

@@ -17,7 +17,9 @@ from .steps import check_solver, solver_stage, sweep
 
 
 @dataclass(frozen=True)
-class _Searching(Refining):
+class Searching(Refining):
+    """A method that is exact on piecewise linear networks, given time."""
+
     timeout: float | None = None
     _batched = False
     #: The seconds for one image when neither the method nor ``certify`` sets a limit.
@@ -44,7 +46,7 @@ class _Searching(Refining):
 
 
 @dataclass(frozen=True)
-class Branch(_Searching):
+class Branch(Searching):
     """Branch and bound: complete on piecewise linear networks, given time.
 
     ``timeout`` is seconds for one image. With ``k`` above 1, every node of the search also has the
@@ -71,7 +73,7 @@ class Branch(_Searching):
 
 
 @dataclass(frozen=True)
-class Auto(_Searching):
+class Auto(Searching):
     """The cheapest step that decides each image, from intervals to an ever deeper search."""
 
     _name = "auto"
@@ -81,7 +83,7 @@ class Auto(_Searching):
 
 
 @dataclass(frozen=True)
-class Milp(_Searching):
+class Milp(Searching):
     """The exact mixed-integer program, through cvxpy. At ``timeout`` it gives the bound so far."""
 
     solver: str | None = None

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
 
 def ascend_rows(query: Query, relaxation: Relaxation, steps: int) -> None:
     rows = query.open_rows()
-    goal = None if query.goal is None else query.goal[:, None]
     objective = query.objective.take(rows)
-    query.prove(rows, minimise(relaxation, relaxation.output, objective, Schedule(steps), goal))
+    query.prove(
+        rows, minimise(relaxation, relaxation.output, objective, Schedule(steps), query.goal)
+    )
 
 
 def sweep(

@@ -8,16 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dual.blocks import Block
-from .._dual.matrices import MatrixMap
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError
 from .._krelu.facets import Facets, lifted
+from .._proof.blocks import Block
+from .._proof.matrices import MatrixMap
+from .._tensors import converted
 from .program import Builder
+from .solvers import Duals
+from .suggestions import BlockDuals
 
 #: A block's groups: their facets, or ``None`` where cdd failed. Without an entry, a block's groups
 #: enter as mixtures of their vertices, which suits those with too many facets to list.
 KnownFacets = dict[int, list[Facets | None]]
+# A MILP's equations have this much play, relative to their terms, on top of their rounding error.
+# The true network is then well inside what the solver's tolerances and dropped terms leave.
+_PLAY = 1e-8
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -46,6 +52,9 @@ class Formulation:
         self._map, self._stop, self._builder = relaxation.map, stop, Builder()
         self._map.prepare(stop)
         self._x: dict[int, np.ndarray] = {}
+        #: Each block's equations, and for each of its groups the rows that hold it together.
+        self._equations: dict[int, slice] = {}
+        self._groups: dict[int, list[tuple[slice, np.ndarray | None]]] = {}
         self._z = {-1: self._add_start()}
         for k in relaxation.before(stop):
             block = relaxation.blocks[k]
@@ -70,16 +79,22 @@ class Formulation:
         add.rows("equal", np.zeros(len(start)), (start, -1.0), (inputs, basis))
         return start
 
-    def _links(self, k: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _links(self, k: int) -> list[tuple[np.ndarray, Any]]:
         return [(self._z[j], array(link.dense)) for j, link in self._map.links[k].items()]
 
     def _add_block(self, k: int, block: Block, exact: bool) -> None:
         add, lower, upper = self._builder, array(block.lower), array(block.upper)
+        if block.fans is None and not exact:
+            # The proof takes a stable neuron's interval to reach zero.
+            lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
         # Bounds that touch the truth must not cut it off by rounding, or nothing is feasible.
-        room = 4 * torch.finfo(block.lower.dtype).eps * np.maximum(np.abs(lower), np.abs(upper))
-        lower, upper, zeros = lower - room, upper + room, np.zeros(len(lower))
+        error, terms = array(self._map.errors[k]), self._links(k)
+        if exact:
+            error = error + _PLAY * sum(np.abs(link) @ add.size(z) for z, link in terms)
+            terms.append((add.variables(-error, error), 1.0))
+        lower, upper, zeros = lower - error, upper + error, np.zeros(len(lower))
         x = self._x[k] = add.variables(lower, upper)
-        add.rows("equal", -array(self._map.offsets[k]), (x, -1.0), *self._links(k))
+        self._equations[k] = add.rows("equal", -array(self._map.offsets[k]), (x, -1.0), *terms)
         if block.fans is not None:
             below, above = ([array(part.transpose(0, 1)) for part in fan] for fan in block.fans)
             least = np.minimum(below[0] * lower, below[0] * upper) + below[1]
@@ -105,15 +120,34 @@ class Formulation:
     def _add_hulls(self, k: int, block: Block, facets: list[Facets | None] | None) -> None:
         assert block.hulls is not None
         add, vertices = self._builder, array(block.hulls.vertices)
+        held = self._groups[k] = []
         for group, members in enumerate(block.hulls.members.cpu()[0].numpy()):
             columns = np.concatenate([self._x[k][members], self._z[k][members]])
             if facets is None:
                 points = lifted(vertices[group])
                 mixture = add.variables(np.zeros(len(points)), 1.0, unit=1.0)
                 add.rows("equal", np.ones(1), (mixture, np.ones((1, len(points)))))
-                add.rows("equal", np.zeros(len(columns)), (columns, -1.0), (mixture, points.T))
-            elif (found := facets[group]) is not None:
-                add.rows("lazy", found.limits, (columns, found.normals))
+                terms = (columns, -1.0), (mixture, points.T)
+                held.append((add.rows("equal", np.zeros(len(columns)), *terms), None))
+            else:
+                found = facets[group] or Facets(np.zeros((0, len(columns))), np.zeros(0))
+                held.append(
+                    (add.rows("lazy", found.limits, (columns, found.normals)), found.normals)
+                )
+
+    def by_block(self, duals: Duals) -> dict[int, BlockDuals]:
+        def groups(k: int) -> np.ndarray:
+            return np.stack(
+                [
+                    duals.equal[rows] if normals is None else -duals.lazy[rows] @ normals
+                    for rows, normals in self._groups[k]
+                ]
+            )
+
+        return {
+            k: BlockDuals(duals.equal[rows], groups(k) if k in self._groups else None)
+            for k, rows in self._equations.items()
+        }
 
     def cost(
         self, objective: np.ndarray, signs: np.ndarray | None = None
@@ -132,11 +166,12 @@ class Formulation:
             cost[z] += price * (signs != 0)
             cost[x] -= price * (signs > 0)
         constant = objective @ array(self._map.offsets[self._stop]) + cost @ program.shift
+        constant -= np.abs(objective) @ array(self._map.errors[self._stop]) + array(self._map.floor)
         return cost * program.scale, float(constant)
 
     def point(self, solution: Any) -> Tensor:
         """The network's input at a solution: ``[1, 1, inputs]``."""
         program, region = self.program, self._map.region
         step = torch.from_numpy((program.shift + program.scale * solution)[: program.inputs])
-        step = step.to(region.center.dtype).to(region.center.device)
+        step = converted(step, region.center.dtype, region.center.device)
         return (region.center.flatten(1) + step * self._map.unit)[None]

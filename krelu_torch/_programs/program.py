@@ -11,17 +11,19 @@ from scipy import sparse
 
 @dataclass(frozen=True)
 class Constraints:
-    """``matrix @ v <= limits``, or equal to them."""
+    """``matrix @ v <= limits``, or equal to them. Each row has been divided by its ``size``."""
 
     matrix: sparse.csr_array
     limits: np.ndarray
+    size: np.ndarray
 
     def __getitem__(self, rows: np.ndarray) -> Constraints:
-        return Constraints(self.matrix[rows], self.limits[rows])
+        return Constraints(self.matrix[rows], self.limits[rows], self.size[rows])
 
     def __add__(self, other: Constraints) -> Constraints:
         matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
-        return Constraints(matrix, np.concatenate([self.limits, other.limits]))
+        limits = np.concatenate([self.limits, other.limits])
+        return Constraints(matrix, limits, np.concatenate([self.size, other.size]))
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Builder:
         self.count = 0
         self._columns: list[np.ndarray] = []
         self._rows: dict[str, list[tuple[Any, ...]]] = {"equal": [], "at_most": [], "lazy": []}
+        self._counts = dict.fromkeys(self._rows, 0)
 
     def variables(
         self, lower: Any, upper: Any, *, unit: Any = None, binary: bool = False
@@ -70,8 +73,15 @@ class Builder:
         self.count += len(lower)
         return np.arange(self.count - len(lower), self.count)
 
-    def rows(self, kind: str, limits: Any, *terms: tuple[np.ndarray, Any]) -> None:
-        """Adds rows that sum ``terms``: columns with a matrix, or with a diagonal if not 2-D."""
+    def size(self, columns: np.ndarray) -> np.ndarray:
+        """The largest absolute value of these variables."""
+        return np.asarray(np.abs(np.concatenate(self._columns, 1)[:2, columns]).max(0))
+
+    def rows(self, kind: str, limits: Any, *terms: tuple[np.ndarray, Any]) -> slice:
+        """Adds rows that sum ``terms``: columns with a matrix, or with a diagonal if not 2-D.
+
+        Returns their place among the rows of their kind.
+        """
         entries = []
         for columns, factor in terms:
             if np.ndim(factor) == 2:
@@ -82,6 +92,8 @@ class Builder:
                     (np.arange(len(columns)), columns, np.broadcast_to(factor, len(columns)))
                 )
         self._rows[kind].append((*map(np.concatenate, zip(*entries, strict=True)), limits))
+        self._counts[kind] += len(limits)
+        return slice(self._counts[kind] - len(limits), self._counts[kind])
 
     def build(self, inputs: int, norm: float) -> Program:
         lower, upper, shift, scale, binary = np.concatenate(self._columns, 1)
@@ -98,7 +110,7 @@ class Builder:
         self, rows: list[tuple[Any, ...]], shift: np.ndarray, scale: np.ndarray
     ) -> Constraints:
         if not rows:
-            return Constraints(sparse.csr_array((0, self.count)), np.zeros(0))
+            return Constraints(sparse.csr_array((0, self.count)), np.zeros(0), np.zeros(0))
         starts = np.cumsum([0] + [len(limits) for *_, limits in rows])
         row = np.concatenate([part[0] + start for part, start in zip(rows, starts, strict=False)])
         column, entries, limits = (np.concatenate([part[i] for part in rows]) for i in (1, 2, 3))
@@ -108,4 +120,4 @@ class Builder:
         # A row with no variable left says nothing, and rounding could make it say the impossible.
         limits, size = np.where(size > 0, limits, 0), np.where(size > 0, size, 1)
         matrix = sparse.csr_array((entries / size[row], (row, column)), (len(limits), self.count))
-        return Constraints(matrix, limits / size)
+        return Constraints(matrix, limits / size, size)

@@ -1,4 +1,4 @@
-"""Solves programs through cvxpy. What comes back is a valid bound, whatever the solver did."""
+"""Solves programs through cvxpy. An LP gives multipliers, and only a MILP a bound to be trusted."""
 
 from __future__ import annotations
 
@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import torch
 
-from .._bounds import Bounds
-from .._norms import steepest_descent
 from .program import Constraints, Program
 
 _TIME_OPTIONS = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "GUROBI": "TimeLimit"}
@@ -21,11 +18,21 @@ _GAP_OPTIONS = {"HIGHS": "mip_rel_gap", "GUROBI": "MIPGap"}
 _MILP_TOLERANCE = 1e-6
 
 
+class Duals(NamedTuple):
+    """The multipliers of a program's rows, as they were before any scaling."""
+
+    equal: np.ndarray
+    lazy: np.ndarray
+
+
 class Solution(NamedTuple):
+    """``lower`` is the solver's own word."""
+
     lower: float
     point: np.ndarray | None = None
     #: Why the solver gave no bound, unless it was the time limit.
     failure: str = ""
+    duals: Duals | None = None
 
 
 def choose_solver(name: str | None, norm: float, *, integer: bool) -> str:
@@ -79,24 +86,14 @@ class _Compiled:
             return type(error).__name__
         return str(self.problem.status)
 
-    def dual_bound(self, cost: np.ndarray) -> float:
-        """The Lagrangian's least value, at the solver's multipliers clipped to their signs."""
-        program, bound = self.program, 0.0
-        for row, rows, least in zip(
-            self.rows, (program.equal, self.at_most), (-np.inf, 0), strict=True
-        ):
-            if row.size and row.dual_value is not None:
-                multipliers = np.maximum(np.ravel(row.dual_value), least)
-                cost, bound = cost + rows.matrix.T @ multipliers, bound - multipliers @ rows.limits
-        terms = np.minimum(cost * program.lower, cost * program.upper)
-        if program.norm < math.inf:
-            weight, down, up = (
-                torch.from_numpy(a[: program.inputs]) for a in (cost, -program.lower, program.upper)
-            )
-            fall = steepest_descent(weight, weight.new_ones(1), program.norm, Bounds(down, up))[0]
-            terms = np.append(terms[program.inputs :], -float(fall))
-        bound += terms.sum()
-        return bound if math.isfinite(bound) else -math.inf
+    def duals(self) -> list[np.ndarray]:
+        """Those of the equalities, and of the inequalities."""
+        return [
+            np.ravel(row.dual_value) / rows.size
+            if row.size and row.dual_value is not None
+            else np.zeros(len(rows.size))
+            for row, rows in zip(self.rows, (self.program.equal, self.at_most), strict=True)
+        ]
 
 
 class LinearSolver:
@@ -125,11 +122,11 @@ class LinearSolver:
                     if time.monotonic() >= deadline
                     else best._replace(failure=f"solver: {status}")
                 )
-            lower = self._compiled.dual_bound(cost / size) * size + constant
-            gain, best = (
-                lower - best.lower,
-                Solution(max(lower, best.lower), self._compiled.v.value),
-            )
+            lower = float(self._compiled.problem.value) * size + constant
+            (equal, at_most), lazy = self._compiled.duals(), np.zeros(len(self._added))
+            lazy[self._added] = at_most[len(self._program.at_most.limits) :]
+            duals = Duals(equal * size, lazy * size)
+            gain, best = lower - best.lower, Solution(lower, self._compiled.v.value, duals=duals)
             # Each round gains less than the one before.
             if goal is not None and not goal - 2 * gain < best.lower <= goal:
                 break

@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._dual.ascent import columns, rows_at_once
 from .._dual.relaxation import Relaxation
 from .._krelu.facets import Facets, hull_facets
 from .._parallel import run_all
-from .._propagation.objectives import Objective
+from .._proof.objectives import Objective
 from .._query import Query
+from .._rounding import rounded_down
 from .._tensors import halves
 from .formulation import Formulation, KnownFacets, array
 from .solvers import LinearSolver, Solution, choose_solver, solve_all
+from .suggestions import proved_bounds
 
 # Past this size a hull has too many facets for cdd, and enters the LP by its vertices.
 _LARGEST_CDD_GROUP = 3
@@ -50,9 +53,8 @@ class SolverStage:
     def bound_rows(self) -> None:
         query, rows = self._query, self._query.open_rows()
         if rows.numel() and not query.settled and self._relaxation.before(self._relaxation.output):
-            goal = None if query.goal is None else float(query.goal[0])
             query.prove(
-                rows, self._solve(self._relaxation.output, query.objective.take(rows), goal)
+                rows, self._solve(self._relaxation.output, query.objective.take(rows), query.goal)
             )
 
     def bound_piece(self, objective: Tensor, signs: Tensor) -> float:
@@ -62,7 +64,14 @@ class SolverStage:
             self._pieces = formulation, LinearSolver(formulation.program, self._solver)
         formulation, solver = self._pieces
         cost = formulation.cost(array(objective[None]), array(signs[None]))
-        return self._noted(formulation, solver.minimise(*cost, self._query.budget.deadline))
+        solution = solver.minimise(*cost, self._query.budget.deadline)
+        self._note(formulation, solution)
+        if solution.duals is None:
+            return -math.inf
+        relaxation, duals = self._relaxation, [formulation.by_block(solution.duals)]
+        return float(
+            proved_bounds(relaxation, relaxation.output, objective[None, :, None], duals, signs)
+        )
 
     def _solve(self, stop: int, objective: Objective, goal: float | None) -> Tensor:
         query = self._query
@@ -81,21 +90,43 @@ class SolverStage:
             for i in range(0, len(costs), size)
         ]
         expected = size * 3e-6 * formulation.program.equal.matrix.nnz
-        lower = [-math.inf] * len(costs)
+        found = [Solution(-math.inf)] * len(costs)
         for job, solutions in run_all(solve_all, jobs, query.workers, expected):
             if isinstance(solutions, Exception):
                 query.failures[f"solver: {type(solutions).__name__}"] += 1
                 continue
             for row, solution in enumerate(solutions, job * size):
-                lower[row] = self._noted(formulation, solution)
-        return query.lower.new_tensor([lower])
+                found[row] = solution
+                self._note(formulation, solution)
+        if not formulation.program.binary.any():
+            return self._proved(formulation, stop, objective, found)
+        query.trusted = torch.ones_like(query.trusted)
+        lower = torch.tensor([[s.lower for s in found]], dtype=torch.float64, device="cpu")
+        return rounded_down(lower, query.lower.dtype).to(query.lower.device)
 
-    def _noted(self, formulation: Formulation, solution: Solution) -> float:
+    def _proved(
+        self, formulation: Formulation, stop: int, objective: Objective, found: list[Solution]
+    ) -> Tensor:
+        relaxation = self._relaxation
+        lower, size = (
+            self._query.lower.new_full((1, len(found)), -math.inf),
+            rows_at_once(relaxation, stop),
+        )
+        duals = {row: formulation.by_block(s.duals) for row, s in enumerate(found) if s.duals}
+        for start in range(0, len(duals), size):
+            rows = list(duals)[start : start + size]
+            index = torch.tensor([rows], device=lower.device)
+            own = columns(objective.take(index), relaxation.map.sizes[stop])
+            lower = lower.scatter(
+                1, index, proved_bounds(relaxation, stop, own, [duals[r] for r in rows])
+            )
+        return lower
+
+    def _note(self, formulation: Formulation, solution: Solution) -> None:
         if solution.failure:
             self._query.failures[solution.failure] += 1
         if solution.point is not None and (self._exact or self._pieces is not None):
             self._query.offer(formulation.point(solution.point))
-        return solution.lower
 
     def _find_facets(self, stop: int) -> None:
         query = self._query

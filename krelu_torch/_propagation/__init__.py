@@ -1,1 +1,1 @@
-"""Walks over the graph: intervals forwards, and back-substitution. No layer is known by name."""
+"""Passes over the graph, which choose the neurons to bound. No layer is known by name."""

@@ -7,8 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._layers.rows import Rows
-from .objectives import Objective
-from .substitution import Linearisation, seed
+from .._proof.objectives import Objective
+from .._proof.substitution import Linearisation
+from .._proof.walking import seed
 
 # A gap also widens all bounds after it, so an activation counts this much less than the one before.
 _LATER = 0.5

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._layers.rows import Rows, Window
+from .._proof.objectives import Objective
+from .._proof.substitution import Linearisation
+from .._proof.walking import seed
 from .._resources import recomputing
 from .._tensors import slices
-from .objectives import Objective
-from .substitution import Linearisation, seed
 
 
 def neuron_falls(linear: Linearisation, node: int, wanted: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def neuron_falls(linear: Linearisation, node: int, wanted: Tensor) -> Tensor:
 
     def measure(index: int, rows: Rows) -> None:
         nonlocal width
-        width = max(width, math.prod(rows.values.shape[2:]))
+        width = max(width, rows.width)
 
     def work(piece: slice) -> Tensor:
         part = objective.map(lambda t: t[piece])

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum
 
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds, LinearBounds, finite_or_vacuous, middle_and_radius
+from .._bounds import Bounds, LinearBounds, finite_or_vacuous
 from .._graph.graph import Graph
 from .._layers.base import Activation, AffineLayer
-from .._layers.rows import Rows
+from .._proof.errors import enclose
+from .._proof.objectives import Objective
+from .._proof.substitution import Linearisation, lower_on_box
 from .._regions import InputSet
 from .._resources import Budget
+from .._tensors import halves
 from .neurons import neuron_falls
-from .objectives import Objective
-from .substitution import Linearisation, in_pieces, pull_back, seed
 
 
 class Effort(Enum):
@@ -56,7 +56,7 @@ class Propagation:
         self.linear = Linearisation(graph, region, self.budget)
         self._intervals = {0: Bounds(region.lower[:, None], region.upper[:, None])}
         shapes = [_Shape.BOX if region.is_box else _Shape.AFFINE]
-        readers = Counter(source for node in graph.nodes for source in node.inputs)
+        readers = graph.readers.copy()
         self._last = self._last_mixing_input()
         for index, node in enumerate(graph.nodes[1:], 1):
             self.budget.check()
@@ -66,14 +66,19 @@ class Propagation:
                 ball = known is _Shape.AFFINE and not region.is_box
                 wanted = Effort.ALL if ball else Effort.NONE if known.value < 2 else effort
                 bounds = self._bound_input(index, node.layer, wanted)
-                if lines:
-                    self.linear.relax(index, *node.layer.lines(bounds, parallel))
                 known = _Shape.ANY
             elif known.value < 2 and not (node.layer.entrywise and len(node.inputs) == 1):
                 alone = known is _Shape.BOX and len(node.inputs) == 1
                 known = _Shape.TIGHT if alone else _Shape.AFFINE
             shapes.append(known)
-            self._intervals[index] = node.layer.interval(*(self._intervals[i] for i in node.inputs))
+            if lines and known.value < 2 and not node.layer.free_of_rounding:
+                # The same box as the intervals', with less rounding.
+                self._intervals[index] = self.linear.anchors.box(index)
+            else:
+                inputs = [self._intervals[source] for source in node.inputs]
+                self._intervals[index] = enclose(graph, index, inputs)
+            if lines and isinstance(node.layer, Activation):
+                self.linear.relax(index, bounds, self._intervals[index], parallel)
             readers.subtract(node.inputs)
             for source in set(node.inputs):
                 if not readers[source] and source != self._last:
@@ -87,11 +92,12 @@ class Propagation:
         never worse than CROWN as published, the lines leave out what only the intervals know.
         """
         source = self.graph.source(index)
-        bounds = drawn = self._intervals[source]
+        bounds = self._intervals[source]
+        bounds = drawn = _without_overflow(bounds) if self.graph.proved else bounds
         if index in self.inner:
             bounds = drawn = _intersection(bounds, self.inner[index])
         if effort is not Effort.NONE:
-            anchor = self.linear.anchor(source)
+            anchor = self.linear.anchors.value(source)
             wanted = layer.unstable(bounds) | (effort is Effort.ALL)
             # The anchor is within the bounds to come, so it shows which side could prove a neuron
             # stable. The other side is needed only if that fails.
@@ -99,13 +105,13 @@ class Propagation:
             sides = torch.stack([down, ~down], 1)
             falls = neuron_falls(self.linear, source, sides & wanted[:, None])
             if effort is not Effort.ALL:
-                wanted = wanted & layer.unstable(Bounds(anchor - falls[:, 0], anchor + falls[:, 1]))
+                wanted = wanted & layer.unstable(self.linear.neuron_bounds(source, falls))
             falls = torch.minimum(
                 falls, neuron_falls(self.linear, source, ~sides & wanted[:, None])
             )
-            found = Bounds(anchor - falls[:, 0], anchor + falls[:, 1])
+            found = self.linear.neuron_bounds(source, falls)
             bounds = _intersection(bounds, found)
-            usable = (falls < math.inf).all(1)
+            usable = found.upper - found.lower < math.inf
             drawn = Bounds(
                 *(torch.where(usable, *pair) for pair in zip(found, bounds, strict=True))
             )
@@ -126,54 +132,47 @@ class Propagation:
 
     def interval_lower(self, objective: Objective) -> Tensor:
         """``[batch, rows]`` by intervals, with the objective folded into the last layer."""
-        graph = self.graph
+        graph, last = self.graph, self._last
         if not graph.activations:
-            return finite_or_vacuous(self.linear.lower(graph.output, objective))
-        radius = middle_and_radius(self._intervals[self._last])[1]
-
-        def fall(part: Objective, images: slice) -> Tensor:
-            pending = seed(graph, graph.output, part, images)
-            if min(pending) < self._last:
-                dense = part.dense(graph.nodes[-1].size)
-                pending = {graph.output: Rows(dense.unflatten(2, graph.nodes[-1].shape), images)}
-            rows = pull_back(graph, pending, lambda index, rows: None, self._last)
-            assert rows is not None
-            return rows.holding(rows.values.abs()).dot(radius)
-
-        width = max(node.size for node in graph.nodes[self._last :])
-        falls = in_pieces(objective, width, self.budget, fall)
-        outputs = middle_and_radius(self._intervals[graph.output])[0]
-        return finite_or_vacuous(objective.at(outputs) - falls)
+            return self.linear.lower(graph.output, objective)
+        lower = lower_on_box(graph, last, self._intervals[last], objective, self.budget)
+        if objective.index is None or objective.index.shape[2] > 1:
+            return lower
+        # An output's own interval keeps what is exact, such as that a ReLU is not negative.
+        low, high = (
+            s.flatten(1).gather(1, objective.index[..., 0]) for s in self._intervals[graph.output]
+        )
+        weight = objective.weight[..., 0]
+        own = torch.where(weight == 1, low, torch.where(weight == -1, -high, -math.inf))
+        return torch.where(finite_or_vacuous(own) > lower, own, lower)
 
     def lower(self, objective: Objective) -> Tensor:
         """``[batch, rows]`` by back-substitution, or by intervals where they do better."""
-        substituted = finite_or_vacuous(self.linear.lower(self.graph.output, objective))
+        substituted = self.linear.lower(self.graph.output, objective)
         return torch.maximum(substituted, self.interval_lower(objective))
 
-    def affine_lower(self, objective: Objective) -> tuple[Tensor, Tensor]:
-        """Affine functions below the objective: ``[batch, rows, inputs]`` and ``[batch, rows]``."""
-
-        def work(part: Objective, images: slice) -> Tensor:
-            rows, loss = self.linear.substitute(seed(self.graph, self.graph.output, part, images))
-            bias = -rows.dot(self.linear.anchor(0)) - loss
-            return torch.cat([rows.values.flatten(2), bias[..., None]], 2)
-
-        both = in_pieces(objective, self.graph.widest, self.budget, work)
-        bias = both[..., -1] + objective.at(self.linear.anchor(self.graph.output))
-        return both[..., :-1], finite_or_vacuous(bias)
+    def outputs(self) -> Bounds:
+        """``[batch, outputs]``."""
+        every = Objective.entries(len(self.region), self.graph.nodes[-1].size, self.region.center)
+        lower, negated = halves(self.lower(every.both_signs()), 1)
+        return Bounds(lower, -negated)
 
     def enclosure(self) -> LinearBounds:
         outputs = self.graph.nodes[-1].size
         every = Objective.entries(len(self.region), outputs, self.region.center)
-        weight, bias = self.affine_lower(every.both_signs())
+        weight, bias = self.linear.affine_lower(every.both_signs())
         weight = weight.reshape(*weight.shape[:2], *self.region.center.shape[1:])
         return LinearBounds(
             weight[:, :outputs], bias[:, :outputs], -weight[:, outputs:], -bias[:, outputs:]
         )
 
 
+def _without_overflow(bounds: Bounds) -> Bounds:
+    upper = bounds.upper.nan_to_num(math.inf, math.inf, math.inf)
+    return Bounds(finite_or_vacuous(bounds.lower), upper)
+
+
 def _intersection(one: Bounds, other: Bounds) -> Bounds:
-    """A bound that overflowed gives way to the other. Ends that rounding crossed are swapped."""
-    lower = torch.maximum(one.lower, finite_or_vacuous(other.lower))
-    upper = torch.minimum(one.upper, other.upper.nan_to_num(math.inf, math.inf, math.inf))
-    return Bounds(torch.minimum(lower, upper), torch.maximum(lower, upper))
+    """If ``other`` has overflowed, it gives way."""
+    other = _without_overflow(other)
+    return Bounds(torch.maximum(one.lower, other.lower), torch.minimum(one.upper, other.upper))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from .._arguments import as_labels
 from .._graph.statistics import BatchStatistics
 from .._methods import IBP, METHODS, CrownIBP, Method, Propagating, as_method
 from .._module import BoundedModule, captured, without_runners
-from .._propagation.objectives import Objective
+from .._proof.objectives import Objective
 from .._regions import Ball
 from .._resources import exact_arithmetic
 
@@ -55,7 +56,9 @@ def certified_loss(
         network.units.warn_of_doubt(ball.center)
         clean = network.placed(ball.center)
     with captured(wrapped, training=True, statistics=_clean_pass(net, clean)) as network:
-        logits, classes, inputs = network.logits(), network.classes, network.inputs(ball)
+        # A loss proves nothing, so it does without the error terms.
+        logits = replace(network.logits(), proved=False)
+        classes, inputs = network.classes, network.inputs(ball)
         labels = as_labels(labels, len(inputs), classes).to(clean.device)
         objective = Objective.margins(labels, classes, inputs.center)
         clean_weight = clean_weight if bool(ball.eps.any()) else 1.0
@@ -99,6 +102,6 @@ def _clean_pass(net: nn.Module, images: Tensor) -> BatchStatistics | None:
         for module in net.modules()
     ):
         return None
-    with exact_arithmetic(images.device), BatchStatistics() as statistics:
+    with exact_arithmetic(images.device, proving=False), BatchStatistics() as statistics:
         net(images.clone())
     return statistics

@@ -13,11 +13,11 @@ from .._formats.vnnlib.formulas import Case
 from .._graph.graph import Graph
 from .._methods import Crown
 from .._network import Network
-from .._propagation.objectives import Objective
-from .._propagation.rounding import rounding_allowance
+from .._proof.objectives import Objective
 from .._query import Query
 from .._regions import Box, InputSet
 from .._resources import Budget
+from .._rounding import gamma, tiny
 from .._units import Units
 from .conditions import Conditions, padded_shape
 
@@ -43,7 +43,7 @@ class CaseProblem:
         distances = Conditions.of([case], graph.nodes[-1].size).distances(graph, region.center)
         objective = Objective.entries(1, len(case.alternatives), like)
         query = self._network.query(distances, region, objective)
-        query.goal = rounding_allowance(distances, region)
+        query.goal = 0.0
         return query
 
     def confirm(self, row: int, point: Tensor) -> Any:
@@ -86,10 +86,8 @@ def _ruled_out(graph: Graph, like: Tensor, cases: list[Case], budget: Budget) ->
     on_inputs, on_outputs, limits = (part.flatten(1, 2) for part in conditions)
     query = Query.of(graph, region, Objective(on_outputs.to(like.dtype).to(like.device)), budget)
     Crown()._run(query)
-    # The allowance is for coefficients of size one.
-    allowance = rounding_allowance(graph, region).cpu()[:, None] * on_outputs.abs().sum(2)
     lower, upper = (side.flatten(1)[:, None].cpu() for side in (region.lower, region.upper))
     least = torch.minimum(on_inputs * lower, on_inputs * upper)
-    allowance += torch.finfo(like.dtype).eps * (least.abs().sum(2) + limits.abs())
-    excess = query.lower.cpu() + least.sum(2) - limits
-    return (excess > allowance).reshape(conditions.limits.shape).any(2).tolist()
+    terms = torch.cat([query.lower.cpu().double()[..., None], -limits[..., None], least], 2)
+    error = gamma(2 * terms.shape[2], terms.dtype) * terms.abs().sum(2) + tiny(terms.dtype)
+    return (terms.sum(2) > error).reshape(conditions.limits.shape).any(2).tolist()

@@ -37,11 +37,6 @@ class Conditions(NamedTuple):
                     on[letter][(*place, index)] = coefficient
         return Conditions(*map(torch.from_numpy, (on["X"], on["Y"], limits)))
 
-    def met(self, inputs: Tensor, outputs: Tensor) -> bool:
-        """Whether some alternative holds at one flat input, with these outputs."""
-        values = self.on_inputs @ inputs.double() + self.on_outputs @ outputs.double()
-        return bool((values <= self.limits).all(-1).any())
-
     def distances(self, graph: Graph, like: Tensor) -> Graph:
         """The network, followed by each alternative's largest excess over its limits.
 
@@ -51,11 +46,13 @@ class Conditions(NamedTuple):
         output = graph.resume(like)
         on_inputs, on_outputs, limits = (part.flatten(0, 2) for part in self)
         excess = output.reshape(graph.nodes[-1].size).then(
-            BoundedLinear(output.constant(on_outputs), output.constant(-limits))
+            BoundedLinear(output.constant(on_outputs), output.constant(-limits), rounded=True)
         )
         if bool(on_inputs.any()):
             inputs = Value(output.draft, 0, like[:, None]).reshape(graph.nodes[0].size)
-            excess = add(excess, inputs.then(BoundedLinear(output.constant(on_inputs))))
+            excess = add(
+                excess, inputs.then(BoundedLinear(output.constant(on_inputs), rounded=True))
+            )
         rows = self.limits.shape[2]
         return largest(excess.reshape(len(limits) // rows, rows), 1).graph()
 

@@ -10,7 +10,6 @@ from typing import Literal
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._arguments import check_positive
 from .._errors import OutOfTimeError
@@ -24,10 +23,9 @@ from .._ladder.problems import TIMEOUT
 from .._methods import Auto
 from .._module import captured, wrap
 from .._network import Network
-from .._regions import rounded_down
 from .._resources import Budget
 from .cases import CaseProblem, open_cases
-from .conditions import Conditions
+from .witnesses import witness_at
 
 
 @dataclass(frozen=True)
@@ -93,27 +91,13 @@ def _decide(network: Network, runtime: Runtime, cases: list[Case], budget: Budge
     # One instance has all the time, so a small network gets many starts for its attack.
     starts = max(2, min(256, 50_000 // network.graph().total))
     ladder, reasons = Ladder(Auto(), network.device, budget, starts=starts), []
-    replay = partial(_replayed, runtime=runtime)
+    replay = partial(witness_at, network, runtime)
     problems = (CaseProblem(network, case, replay) for case in open_cases(network, cases, budget))
     for finding in ladder.climb(problems):
         if finding.counterexample is not None:
-            return finding.counterexample
+            return Verification("sat", *finding.counterexample)
         if finding.reason == TIMEOUT:
             return Verification("timeout")
         if not finding.proved:
             reasons.append(finding.reason)
     return Verification("unknown", reason=reasons[0]) if reasons else Verification("unsat")
-
-
-def _replayed(case: Case, point: Tensor, runtime: Runtime) -> Verification | None:
-    """The point, rounded to the network's type inside the box, if onnxruntime finds it unsafe."""
-    dtype = torch.from_numpy(np.zeros(1, runtime.dtype)).dtype
-    lower, upper = torch.from_numpy(case.lower), torch.from_numpy(case.upper)
-    least, most = -rounded_down(-lower, dtype), rounded_down(upper, dtype)
-    # An input fixed at a value between two of the type's numbers takes the nearer one.
-    inputs = torch.where(
-        least <= most, point.cpu().to(dtype).clamp(least, most), lower.to(dtype)
-    ).numpy()
-    outputs = runtime(inputs)
-    unsafe = Conditions.of([case], len(outputs)).met(torch.tensor(inputs), torch.tensor(outputs))
-    return Verification("sat", inputs, outputs) if unsafe else None

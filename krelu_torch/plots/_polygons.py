@@ -9,12 +9,12 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._krelu.strategies import all_directions, relational_directions
-from .._krelu.vertices import polytope_vertices
 from .._layers.base import Line
 from .._layers.hinges import BoundedReLU, relu_lines
 from .._methods import Crown
 from .._module import BoundedModule, captured
-from .._propagation.objectives import Objective
+from .._proof.objectives import Objective
+from .._proof.vertices import polytope_vertices
 from .._regions import Region
 
 

@@ -3,10 +3,10 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._branching import frontier
 from krelu_torch._branching.inputs import InputSearch
+from krelu_torch._proof import frontier
+from krelu_torch._proof.objectives import Objective
 from krelu_torch._propagation.blame import input_blame
-from krelu_torch._propagation.objectives import Objective
 from tests.support import (
     Apply,
     assert_contains,

@@ -8,13 +8,13 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._dual.ascent import Schedule, minimise
-from krelu_torch._dual.maps import GraphMap
-from krelu_torch._dual.matrices import MatrixMap
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
 from krelu_torch._module import captured
 from krelu_torch._programs.stage import SolverStage
-from krelu_torch._propagation.objectives import Objective
+from krelu_torch._proof.maps import GraphMap
+from krelu_torch._proof.matrices import MatrixMap
+from krelu_torch._proof.objectives import Objective
 from tests.support import dense, residual
 
 

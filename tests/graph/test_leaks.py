@@ -78,7 +78,7 @@ def test_what_eval_would_run_is_bounded():
             return self.sign * x
 
     model = nn.Sequential(Switched())
-    assert kr.wrap(model, X).bounds(kr.Ball(X, 0)).upper[1] == pytest.approx(-9.9)
+    assert kr.wrap(model, X).bounds(kr.Ball(X, 0)).upper[1] == pytest.approx(-9.9, rel=1e-5)
     assert model.training and model[0].sign == 1
 
 

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 import krelu_torch as kr
 from krelu_torch._krelu.facets import hull_facets, lifted
 from krelu_torch._krelu.strategies import all_directions, relational_directions
-from krelu_torch._krelu.vertices import polytope_vertices
+from krelu_torch._proof.vertices import polytope_vertices
 from krelu_torch._resources import Budget
 from tests.support import assert_contains, box_points, dense, outputs_at, residual
 

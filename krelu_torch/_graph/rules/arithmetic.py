@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._layers.affine import BoundedAdd, BoundedLinear, BoundedMap, BoundedScale
+from ..._layers.affine import BoundedAdd, BoundedLinear, BoundedMap, BoundedScale, size_of_constant
+from ..._layers.base import Roundings
 from ..._layers.coupled import BoundedProduct
+from ..._layers.rows import Shape
 from ..._layers.smooth import BoundedSquare
 from ..graph import Value
 from ..registry import GENERAL_RULES, rule
@@ -85,7 +89,8 @@ def _linear(input: Any, weight: Any, bias: Any = None) -> Value:
     if isinstance(weight, Value) or weight.dim() == 1 or not isinstance(input, Value):
         product = _matmul(input, _transposed(weight))
         return product if bias is None else add(product, bias)
-    return input.then(BoundedLinear(input.constant(weight), input.constant(bias)))
+    constants = input.constant(weight), input.constant(bias)
+    return input.then(BoundedLinear(*constants, rounded=input.rounds(weight, bias)))
 
 
 def _transposed(x: Any) -> Any:
@@ -101,10 +106,10 @@ def _matmul(input: Any, other: Any) -> Value:
             raise NotImplementedError("a product of two bounded tensors needs two matrices")
         left = input.reshape(*input.shape, 1)
         right = other.reshape(*other.shape[:-2], 1, *other.shape[-2:])
-        return linear_map(torch.sum, _multiply(left, right), -2)
+        return _reduce(torch.sum, _multiply(left, right), -2)
     if isinstance(input, Value) and other.dim() == 2:
-        return input.then(BoundedLinear(input.constant(other).T))
-    return linear_map(torch.matmul, input, other)
+        return input.then(BoundedLinear(input.constant(other).T, rounded=input.rounds(other)))
+    return _contract(torch.matmul, input, other)
 
 
 @rule("rmatmul")
@@ -131,11 +136,19 @@ class _Call:
         return self.function(*args, **kwargs)
 
 
-@rule("sum mean cumsum einsum tensordot", GENERAL_RULES)
-def linear_map(function: Any, *args: Any, signed: bool = False, **kwargs: Any) -> Value:
+def linear_map(
+    function: Any,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    terms: Callable[[Shape, Shape], int],
+    *,
+    signed: bool = False,
+    spreads: bool = False,
+) -> Value:
     """A call that is linear in its one value.
 
     Unless it is ``signed``, its coefficients are sums of products of its constants' entries.
+    ``terms`` takes the shapes before and after, and gives the longest sum in either direction.
     """
     values = values_in((args, kwargs))
     if len(values) > 1:
@@ -150,9 +163,42 @@ def linear_map(function: Any, *args: Any, signed: bool = False, **kwargs: Any) -
 
         return _Call(function, *map_nested(prepare, (args, kwargs)))
 
-    return values[0].then(
-        BoundedMap(function.__name__, call(False), None if signed else call(True))
+    layer = BoundedMap(function.__name__, call(False), None if signed else call(True))
+    result = values[0].then(layer)
+    count = terms(values[0].shape, result.shape) + 2
+    layer.counts = Roundings(count, count, 2 * len(args) + 2, spreads=spreads)
+    return result
+
+
+@rule("sum mean", GENERAL_RULES)
+def _reduce(function: Any, *args: Any, **kwargs: Any) -> Value:
+    return linear_map(
+        function, args, kwargs, lambda before, after: math.prod(before) // max(1, math.prod(after))
     )
+
+
+@rule("cumsum", GENERAL_RULES)
+def _accumulate(function: Any, *args: Any, **kwargs: Any) -> Value:
+    return linear_map(function, args, kwargs, lambda before, after: max(before, default=1))
+
+
+@rule("einsum tensordot", GENERAL_RULES)
+def _contract(function: Any, *args: Any, **kwargs: Any) -> Value:
+    @torch.enable_grad()
+    def terms(before: Shape, after: Shape) -> int:
+        """With all entries at one, the call and its transpose count their own terms."""
+        x = torch.ones(before, dtype=torch.float64, device="cpu", requires_grad=True)
+
+        def ones(leaf: Any) -> Any:
+            if isinstance(leaf, Tensor):
+                return x.new_ones(leaf.shape)
+            return x if isinstance(leaf, Value) else leaf
+
+        forward = function(*map_nested(ones, args), **map_nested(ones, kwargs))
+        backward = torch.autograd.grad(forward.sum(), x)[0]
+        return int(max(forward.detach().max(), backward.max()))
+
+    return linear_map(function, args, kwargs, terms)
 
 
 def batch_norm_arguments(function: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -177,5 +223,6 @@ def _batch_norm(function: Any, *args: Any, **kwargs: Any) -> Value:
     )
     scale = (variance + call["eps"]).rsqrt() * (1 if weight is None else weight)
     shift = (0 if bias is None else bias) - mean * scale
+    size = (0 if bias is None else bias.abs()) + mean.abs() * size_of_constant(scale, True)
     channels = (-1, *[1] * (len(input.shape) - 2))
-    return scaled(input, scale.reshape(channels), shift.reshape(channels))
+    return input.then(BoundedScale(*(part.reshape(channels) for part in (scale, shift, size))))

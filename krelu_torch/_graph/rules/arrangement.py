@@ -55,7 +55,7 @@ def rearrange(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         order = torch.arange(1, counts[1] + 1, device="cpu")
         if len(values) == 1 and torch.equal(index.flatten(), order):
             return values[0].reshape(*index.shape)
-        result = values[0].then(BoundedGather(index.clamp(min=0).to(device)), *values[1:])
+        result = values[0].then(BoundedGather(index.clamp(min=0), device), *values[1:])
         if not constants:
             return result
         table = torch.cat([constants[0].new_zeros(1), *constants])

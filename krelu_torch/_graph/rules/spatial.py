@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -9,9 +10,9 @@ import torch.nn.functional as F
 
 from ..._layers.arrangement import BoundedSubsample
 from ..._layers.convolution import BoundedConv2d, BoundedConvTranspose2d
-from ..._layers.rows import Pair
+from ..._layers.rows import Pair, Shape
 from ..graph import Value
-from ..registry import GENERAL_RULES, rule
+from ..registry import GENERAL_RULES, operation_name, rule
 from .activations import maximum
 from .arithmetic import linear_map
 from .arrangement import rearrange
@@ -30,13 +31,14 @@ def _pair(option: Any, dims: int, neutral: int) -> Pair:
 def _convolve(layer: Any, input: Any, weight: Any, bias: Any, groups: int, **options: Any) -> Value:
     if not isinstance(input, Value):
         raise NotImplementedError("its weights depend on the input")
+    rounded, dims = input.rounds(weight, bias), weight.dim() - 2
     weight, bias = input.constant(weight), input.constant(bias)
-    dims = weight.dim() - 2
     pairs = {name: _pair(x, dims, int("padding" not in name)) for name, x in options.items()}
+    convolution = layer(weight if dims == 2 else weight.unsqueeze(2), bias, groups=groups, **pairs)
+    convolution.rounded = rounded
     if dims == 2:
-        return input.then(layer(weight, bias, groups=groups, **pairs))
-    row = input.reshape(*input.shape[:-1], 1, input.shape[-1])
-    row = row.then(layer(weight.unsqueeze(2), bias, groups=groups, **pairs))
+        return input.then(convolution)
+    row = input.reshape(*input.shape[:-1], 1, input.shape[-1]).then(convolution)
     return row.reshape(*row.shape[:-2], row.shape[-1])
 
 
@@ -76,25 +78,43 @@ def _transposed_convolution(
     return _convolve(layer, input, weight, bias, groups, dilation=dilation, **options)
 
 
-@rule("avg_pool2d avg_pool3d", GENERAL_RULES)
+@rule("avg_pool1d avg_pool2d avg_pool3d", GENERAL_RULES)
 def _average_pool(function: Any, *args: Any, **kwargs: Any) -> Value:
     divisor = args[6] if len(args) > 6 else kwargs.get("divisor_override")
-    return linear_map(function, *args, signed=divisor is not None and divisor < 0, **kwargs)
+    kernel = args[1] if len(args) > 1 else kwargs["kernel_size"]
+    window = math.prod(_each(kernel, int(operation_name(function)[0][-2])))
+    signed = divisor is not None and divisor < 0
+    return linear_map(function, args, kwargs, lambda before, after: window, signed=signed)
 
 
-rule(
-    "avg_pool1d adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d "
-    "upsample_nearest1d upsample_nearest2d upsample_linear1d upsample_bilinear2d",
+def _overlap(before: Shape, after: Shape) -> int:
+    """The most cells of one grid that a cell of the other overlaps."""
+    return math.prod(
+        max(old, new) // min(old, new) + (2 if max(old, new) % min(old, new) else 0)
+        for old, new in zip(before, after, strict=True)
+    )
+
+
+@rule("adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d", GENERAL_RULES)
+def _adaptive_average_pool(function: Any, *args: Any, **kwargs: Any) -> Value:
+    return linear_map(function, args, kwargs, _overlap)
+
+
+@rule(
+    "interpolate upsample_nearest1d upsample_nearest2d upsample_linear1d upsample_bilinear2d "
+    "upsample_bicubic2d",
     GENERAL_RULES,
-)(linear_map)
-
-
-@rule("interpolate upsample_bicubic2d", GENERAL_RULES)
+)
 def _interpolate(function: Any, *args: Any, **kwargs: Any) -> Value:
-    mode = kwargs.get("mode", "bicubic")
+    mode = kwargs.get("mode", operation_name(function)[0].removeprefix("upsample_")[:-2])
     if mode.startswith("nearest"):
         return rearrange(function, *args, **kwargs)
-    return linear_map(function, *args, signed=mode not in _AVERAGING, **kwargs)
+
+    def terms(before: Shape, after: Shape) -> int:
+        # A coefficient comes from a coordinate, and so its error grows with the image's side.
+        return 4 ** (len(before) - 2) * _overlap(before, after) + 16 * sum(before[2:] + after[2:])
+
+    return linear_map(function, args, kwargs, terms, signed=mode not in _AVERAGING, spreads=True)
 
 
 _AVERAGING = ("linear", "bilinear", "trilinear", "area")

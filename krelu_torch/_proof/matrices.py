@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from .._graph.graph import Graph
 from .._layers.rows import Rows
-from .._propagation.substitution import pull_back
 from .._resources import Budget
+from .._rounding import gamma, grown
 from .._tensors import slices
+from .errors import FEW, scaled
 from .maps import Activate, AffineMap, GraphMap, Relax
+from .walking import pull_back
 
 
 class Matrix:
@@ -52,6 +55,11 @@ class MatrixMap(AffineMap):
     def __init__(self, walk: GraphMap, budget: Budget) -> None:
         super().__init__(walk.graph, walk.region, walk.blocks)
         self.offsets, self._walk, self._budget = walk.offsets, walk, budget
+        self.errors, self.floor = list(walk.errors), walk.floor
+        #: The size of the start, and what underflow has cost it.
+        self._start_size, self._start_floor = torch.ones_like(self.unit), 0.0 * self.floor[:, None]
+        if not self.region.is_box:
+            self._start_size = torch.maximum(*self.region.room).flatten(1)
         self.links: dict[int, dict[int, Matrix]] = {}
         self._transposes: dict[int, dict[int, Matrix]] = {}
         self.basis: Matrix | None = None
@@ -64,6 +72,9 @@ class MatrixMap(AffineMap):
             assert rows is not None
             basis = rows.values.flatten(2) * self.unit[:, None]
             self.basis, self._basis_transposed = Matrix(basis), Matrix(basis.mT.contiguous())
+            size = (self._start_size[:, None] @ self._basis_transposed.dense.abs())[:, 0]
+            self._start_floor = self.floor[:, None]
+            self._start_size = grown(size, basis.shape[2]) + self._start_floor
 
     def _bottleneck(self) -> tuple[int, Tensor | None]:
         if not self.blocks:
@@ -83,13 +94,31 @@ class MatrixMap(AffineMap):
         for k in [*self.upstream[stop], stop]:
             if k not in self.links:
                 size = self._budget.fit(len(self.region) * self._walk.width(k), self.unit)
-                pieces = self._budget.pieces(self.sizes[k], size, lambda rows: self._piece(k, rows))  # noqa: B023
+                pieces = self._budget.pieces(self.sizes[k], size, partial(self._piece, k))
                 joined = {j: torch.cat([p[j] for p in pieces], 2) for j in (pieces or [{}])[0]}
+                losses = joined.pop(k, None)
                 joined = {j: matrix for j, matrix in joined.items() if matrix.numel()}
+                if losses is not None:
+                    self.errors[k] = self._errors(k, joined, losses[:, 0])
                 self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
                 self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
 
+    def _errors(self, k: int, transposes: dict[int, Tensor], losses: Tensor) -> Tensor:
+        """The walk's errors, those of multiplying out, and those of every later product."""
+        total, dtype = self._walk.errors[k] + losses + self.floor[:, None], losses.dtype
+        for j, matrix in transposes.items():
+            # A term of this block may be summed with those of all blocks between the two.
+            count = sum(self.sizes[j + 1 : k + 1]) + FEW
+            if j < 0:
+                count += 0 if self.basis is None else matrix.shape[1]
+                error = scaled(self._start_size, gamma(count, dtype)) + self._start_floor
+            else:
+                error = scaled(self.blocks[j].reach, gamma(count, dtype))
+            total = total + grown((error[:, None] @ matrix.abs())[:, 0], matrix.shape[1])
+        return grown(total, self.sizes[k] + len(self.sizes) + FEW)
+
     def _piece(self, k: int, rows: slice) -> dict[int, Tensor]:
+        """Some columns of block k's transposed links. Under ``k`` itself is what they have lost."""
         found = {}
 
         def note(j: int, on_z: Tensor) -> Tensor:
@@ -98,7 +127,8 @@ class MatrixMap(AffineMap):
 
         every = torch.arange(self.sizes[k], device=self.unit.device)
         units = (every[:, None] == every[rows]).to(self.unit.dtype).expand(len(self.region), -1, -1)
-        start = self._walk.pull(k, units, note, self._hub)
+        start, losses = self._walk.pull(k, units, note, self._hub)
+        found[k] = sum(losses, torch.zeros_like(start[:, 0]))[:, None]
         if self._live is None:
             found[-1] = start * self.unit[..., None]
         else:
@@ -108,7 +138,7 @@ class MatrixMap(AffineMap):
     def width(self, stop: int) -> int:
         return max(self.unit.shape[1], *self.sizes[: stop + 1])
 
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> Tensor:
+    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
         self.prepare(stop)
         weights: dict[int, Tensor] = {}
         on_x = objective
@@ -117,7 +147,7 @@ class MatrixMap(AffineMap):
                 on_x = relax(k, weights.pop(k))
             for j, matrix in self._transposes[k].items():
                 weights[j] = matrix.times(on_x, weights.get(j))
-        return weights[-1]
+        return weights[-1], []
 
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
         values = {-1: start}

@@ -1,4 +1,4 @@
-"""The open nodes of many searches at once, and the choice of which to split next."""
+"""The open nodes of many searches at once. Together with the closed ones they cover each root."""
 
 from __future__ import annotations
 
@@ -47,29 +47,6 @@ class Frontier:
         self.bound, self.root, self.slot, self.depth = (
             t.index_select(0, kept) for t in (self.bound, self.root, self.slot, self.depth)
         )
-
-    def choose(self, share: Tensor, least: int) -> Tensor:
-        """About ``least`` nodes or more to split, the most urgent first.
-
-        Each root's worst nodes are taken, so that its splits approach its ``share`` of them all.
-        When memory runs short the deepest nodes go first instead: they close soonest.
-        """
-        room = self.capacity - len(self)
-        if room < self.capacity // 4:
-            return self.depth.topk(min(len(self), least, -(-room // 32))).indices
-        order = self.bound.argsort()
-        order = order.index_select(0, self.root.index_select(0, order).argsort(stable=True))
-        root = self.root.index_select(0, order)
-        open_nodes = torch.zeros_like(self.closed).index_add_(0, root, torch.ones_like(self.bound))
-        rank = (
-            torch.arange(len(self), device=root.device)
-            - (open_nodes.long().cumsum(0) - open_nodes.long())[root]
-        )
-        turn = (self.spent[root] + rank + 1) / share[root].clamp(min=1e-30)
-        # Splitting all of a root's nodes at once would lose what best-first search gains.
-        eligible = rank < (open_nodes[root] / 2).clamp(min=max(1, least // (4 * len(share))))
-        count = min(int(eligible.sum()), max(least, len(self) // 8), max(1, room // 4))
-        return order[turn.masked_fill(~eligible, math.inf).topk(count, largest=False).indices]
 
     def rows(self, nodes: Tensor) -> list[Tensor]:
         return [table.index_select(0, self.slot[nodes]) for table in self.tables]

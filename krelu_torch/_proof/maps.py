@@ -2,6 +2,7 @@
 
 Tensors here are ``[batch, neurons, rows]``. Blocks are numbered in order, and the number after the
 last stands for the network's outputs. The input counts from the region's centre.
+Only the backward sweep is part of a proof. The forward one gives the ascent its gradient.
 """
 
 from __future__ import annotations
@@ -12,13 +13,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds
+from .._bounds import Bounds, size_of
 from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._norms import steepest_descent
-from .._propagation.substitution import pull_back
 from .._regions import InputSet
+from .._rounding import gamma, grown, tiny
 from .blocks import Block
+from .errors import FEW, scaled
+from .substitution import anchors_for
+from .walking import pull_back
 
 #: Takes a block's number and the coefficients on its ``z``, and gives those on its ``x``.
 Relax = Callable[[int, Tensor], Tensor]
@@ -27,9 +31,15 @@ Activate = Callable[[int, Tensor], Tensor]
 
 
 class AffineMap(ABC):
-    """``offsets[k]`` is block k's ``x`` ``[batch, neurons]`` at the centre, all ``z`` zero."""
+    """``offsets[k]`` is block k's ``x`` ``[batch, neurons]`` at the centre, all ``z`` zero.
+
+    Coefficients ``c`` on that ``x`` lose ``|c| . errors[k]`` to rounding, on their way back and in
+    their sum with the offsets. Any row also loses ``floor`` ``[batch]`` to underflow.
+    """
 
     offsets: list[Tensor]
+    errors: list[Tensor]
+    floor: Tensor
 
     def __init__(self, graph: Graph, region: InputSet, blocks: list[Block]) -> None:
         self.graph, self.region, self.blocks = graph, region, blocks
@@ -49,8 +59,14 @@ class AffineMap(ABC):
         """The most numbers that a row takes in any one tensor."""
 
     @abstractmethod
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> Tensor:
-        """From coefficients on block ``stop``'s ``x``, to those on the start of ``forward``."""
+    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
+        """From coefficients on block ``stop``'s ``x``, to those on the start of ``forward``.
+
+        With them come the losses ``[batch, rows]`` to rounding that ``errors`` leaves out.
+        """
+
+    def prepare(self, stop: int) -> None:  # noqa: B027
+        """Gets ready for sweeps from block ``stop``. ``errors`` hold only after this."""
 
     @abstractmethod
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
@@ -63,7 +79,9 @@ class AffineMap(ABC):
         """
         weight = self.on_input(weight)
         if self.region.is_box:
-            return -weight.abs().sum(1), lambda: self._as_start(weight.sign(), -1)
+            return -grown(weight.abs().sum(1), weight.shape[1] + 1), lambda: self._as_start(
+                weight.sign(), -1
+            )
         fall, step = self._descent(weight)
         return -fall, lambda: self._as_start(step, 1)
 
@@ -94,26 +112,58 @@ class GraphMap(AffineMap):
     def __init__(self, graph: Graph, region: InputSet, blocks: list[Block]) -> None:
         super().__init__(graph, region, blocks)
         self._numbers = {block.node: k for k, block in enumerate(blocks)}
-        self.offsets = []
+        self._anchors, self.offsets, self.errors = anchors_for(graph, region), [], []
+        #: What rows on each activation's output lose as they pass it.
+        self._passing = [self._anchor(block) for block in blocks]
+        value, anchors = self._anchors.value(graph.output), self._anchors
+        parts = (value, anchors.error(graph.output), value.abs() + anchors.reach(graph.output))
+        self._add_offsets(*(part.flatten(1) for part in parts))
+        anchors.multiplies(torch.ones_like(self.unit))
+        self.floor = anchors.floor
 
-        def note(k: int, x: Tensor) -> Tensor:
-            self.offsets.append(x[..., 0])
-            return torch.zeros_like(x)
+    def _anchor(self, block: Block) -> Tensor:
+        anchors, source, index = self._anchors, self.graph.source(block.node), block.index
+        value, earlier, dtype = anchors.value(source), anchors.error(source), block.lower.dtype
+        anchors.place(
+            block.node, torch.addcmul(block.constant, block.through, value), block.outputs
+        )
+        value, earlier = value.flatten(1), earlier.flatten(1)
+        size = size_of(Bounds(block.lower, block.upper))
+        self._add_offsets(value.gather(1, index) - block.knot, earlier.gather(1, index), size)
+        through, reach = (
+            block.through.abs().flatten(1),
+            size_of(block.inputs).flatten(1) + value.abs(),
+        )
+        terms = torch.addcmul(block.constant.abs().flatten(1), through, reach)
+        terms = terms.scatter_add_(1, index, block.gain.abs() * block.reach)
+        for part in (reach + earlier, size + block.reach):
+            anchors.multiplies(part)
+        error = torch.addcmul(block.stray.flatten(1), through, earlier) + tiny(dtype)
+        return grown(error.add_(terms, alpha=gamma(FEW, dtype)), error.shape[1] + FEW)
 
-        note(-1, self._walk(len(blocks), torch.zeros_like(self.unit)[..., None], note))
+    def _add_offsets(self, offsets: Tensor, earlier: Tensor, size: Tensor) -> None:
+        count, dtype = offsets.shape[1] + FEW, offsets.dtype
+        own = scaled(offsets.abs(), gamma(count, dtype)) + scaled(size, gamma(FEW, dtype))
+        self.offsets.append(offsets)
+        self.errors.append(grown(earlier + own, count))
 
     def width(self, stop: int) -> int:
         return max(node.size for node in self.graph.nodes[: self.sources[stop] + 1])
 
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> Tensor:
-        return self.pull(stop, objective, relax, 0) * self.unit[..., None]
+    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
+        weight, losses = self.pull(stop, objective, relax, 0)
+        return weight * self.unit[..., None], losses
 
-    def pull(self, stop: int, objective: Tensor, relax: Relax, node: int) -> Tensor:
+    def pull(
+        self, stop: int, objective: Tensor, relax: Relax, node: int
+    ) -> tuple[Tensor, list[Tensor]]:
         """Like ``backward``, to the coefficients on a ``node`` that all paths go through."""
+        losses = []
 
         def through(index: int, rows: Rows) -> Rows:
             k = self._numbers[index]
             block, values = self.blocks[k], rows.values.flatten(2)
+            losses.append((self._passing[k][:, None] @ values.abs().mT)[:, 0])
             places = block.index[:, None].expand(-1, values.shape[1], -1)
             on_z = (values.gather(2, places) * block.gain[:, None]).mT.contiguous()
             values = values * block.through.flatten(1)[:, None]
@@ -127,33 +177,25 @@ class GraphMap(AffineMap):
         first = Rows(values.reshape(*values.shape[:2], *source.shape), slice(None))
         rows = pull_back(self.graph, {self.sources[stop]: first}, through, node)
         assert rows is not None
-        return rows.values.flatten(2).mT
+        return rows.values.flatten(2).mT, losses
 
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
-        self._walk(stop, start, activate)
-
-    def _walk(self, stop: int, start: Tensor, activate: Activate) -> Tensor:
         batch, _, rows = start.shape
         inputs = self.region.center.flatten(1)[:, None] + start.mT * self.unit[:, None]
         values = {0: inputs.reshape(batch * rows, *self.graph.nodes[0].shape)}
 
-        def inputs_of(k: int) -> tuple[Tensor, Tensor]:
-            whole = values[self.sources[k]].reshape(batch, rows, -1)
-            if k == len(self.blocks):
-                return whole, whole.mT
-            block = self.blocks[k]
-            x = whole.gather(2, block.index[:, None].expand(-1, rows, -1)) - block.knot[:, None]
-            return whole, x.mT.contiguous()
-
+        last = max((self.blocks[k].node for k in self.upstream[stop]), default=0)
         for index in self.graph.ancestors([self.sources[stop]])[1:]:
+            if index > last:
+                break
             node = self.graph.nodes[index]
             if index not in self._numbers:
                 values[index] = node.layer.forward(*(values[source] for source in node.inputs))
                 continue
             k = self._numbers[index]
-            block, (whole, x) = self.blocks[k], inputs_of(k)
-            z = activate(k, x).mT * block.gain[:, None]
+            block, whole = self.blocks[k], values[self.sources[k]].reshape(batch, rows, -1)
+            x = whole.gather(2, block.index[:, None].expand(-1, rows, -1)) - block.knot[:, None]
+            z = activate(k, x.mT.contiguous()).mT * block.gain[:, None]
             whole = block.constant.flatten(1)[:, None] + block.through.flatten(1)[:, None] * whole
             whole = whole.scatter_add_(2, block.index[:, None].expand_as(z), z)
             values[index] = whole.reshape(batch * rows, *node.shape)
-        return inputs_of(stop)[1]

@@ -1,0 +1,124 @@
+"""The neurons of one activation that need a relaxation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._bounds import Bounds, size_of
+from .._graph.graph import Graph
+from .._layers.base import Line
+from .._layers.hinges import BoundedHinge, relu_unstable
+from .._rounding import down, gamma, tiny, up
+from .errors import FEW, activation_error, enclose, steepest
+
+
+@dataclass(frozen=True)
+class Hulls:
+    """Groups of a block's neurons, each with the vertices of its inputs' polytope.
+
+    ``members`` is ``[batch, groups, k]`` and ``vertices`` ``[batch, groups, vertices, k]``. The
+    polytope is cut along the axes, so the hull of ``(v, relu(v))`` holds all that a group can do.
+    """
+
+    members: Tensor
+    vertices: Tensor
+
+    def __getitem__(self, images: slice) -> Hulls:
+        return Hulls(self.members[images], self.vertices[images])
+
+
+@dataclass
+class Block:
+    """Neurons ``index`` of an activation, with inputs ``x``, outputs ``z``: ``[batch, neurons]``.
+
+    The activation's whole output is within ``stray`` of ``through * input + constant``, plus
+    ``gain * z`` at ``index``, where ``x = input - knot``. For a hinge ``z = relu(x)``, and stable
+    neurons are left out, except to pad a batch. For any other activation ``z`` lies between the
+    ``fans``. ``reach`` bounds the size of ``z``, and ``inputs`` and ``outputs`` all neurons.
+    """
+
+    graph: Graph
+    node: int
+    inputs: Bounds
+    outputs: Bounds
+    index: Tensor
+    lower: Tensor
+    upper: Tensor
+    knot: Tensor
+    gain: Tensor
+    through: Tensor
+    constant: Tensor
+    stray: Tensor
+    reach: Tensor = field(init=False)
+    fans: tuple[Line, Line] | None = None
+    hulls: Hulls | None = None
+
+    @staticmethod
+    def of(graph: Graph, node: int, bounds: Bounds) -> Block:
+        """``bounds`` are on the activation's whole input."""
+        layer, outputs = graph.activations[node], enclose(graph, node, [bounds])
+        knot = through = constant = stray = zeros = torch.zeros_like(bounds.lower)
+        if isinstance(layer, BoundedHinge):
+            unstable = layer.unstable(bounds).flatten(1)
+            order = unstable.to(zeros.dtype).sort(dim=1, descending=True, stable=True).indices
+            index = order[:, : int(unstable.sum(1).max())]
+            knot, left, right = zeros + layer.knot, zeros + layer.left, zeros + layer.right
+            x, gain = Bounds(down(bounds.lower - knot), up(bounds.upper - knot)), right - left
+            outside = torch.ones_like(zeros).flatten(1).scatter_(1, index, 0.0).reshape(zeros.shape)
+            through = torch.where((x.upper > -x.lower) & (outside > 0), right, left)
+            constant = knot * (1 - through)
+            # A neuron that is left out is charged for as far as it crosses the knot.
+            stray = torch.minimum(-x.lower, x.upper).relu_().mul_(outside).mul_(gain.abs())
+            stray = stray + activation_error(graph, node, size_of(bounds), size_of(outputs))
+        else:
+            index = torch.arange(zeros[0].numel(), device=zeros.device).expand(len(zeros), -1)
+            x, gain = bounds, zeros + 1
+        lower, upper, knot, gain = (t.flatten(1).gather(1, index) for t in (*x, knot, gain))
+        block = Block(
+            graph, node, bounds, outputs, index, lower, upper, knot, gain, through, constant, stray
+        )
+        block.tighten(lower, upper)
+        return block
+
+    @property
+    def size(self) -> int:
+        return self.index.shape[1]
+
+    @property
+    def unstable(self) -> Tensor:
+        if self.fans is not None:
+            return self.lower < self.upper
+        return relu_unstable(Bounds(self.lower, self.upper))
+
+    def tighten(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper = torch.maximum(self.lower, lower), torch.minimum(self.upper, upper)
+        if isinstance(self.graph.activations[self.node], BoundedHinge):
+            self.reach = self.upper.relu()
+        else:
+            self._draw_fans()
+
+    def _draw_fans(self) -> None:
+        """The lines have room for being mixed, and summed over the block."""
+        shape, dtype = self.through.shape, self.lower.dtype
+        bounds = Bounds(self.lower.reshape(shape), self.upper.reshape(shape))
+        below, above = self.graph.activations[self.node].fans(bounds)
+        slope, offset = (size.amax(0) for size in steepest(below, above))
+        size = torch.addcmul(offset, slope, size_of(bounds))
+        error = activation_error(self.graph, self.node, size_of(bounds), size) + tiny(dtype)
+        error = error + gamma(2 * FEW, dtype) * size
+        error = error + 2 * gamma(2 * self.size + FEW, dtype) * (offset + error)
+        self.reach = (size + error).flatten(1)
+        self.fans = (
+            Line(below.slope.flatten(2), (below.offset - error).flatten(2)),
+            Line(above.slope.flatten(2), (above.offset + error).flatten(2)),
+        )
+
+    def written_into(self, bounds: Bounds) -> Bounds:
+        """Bounds on the activation's whole input, tightened by this block's."""
+        lower, upper = (side.flatten(1) for side in bounds)
+        lower = lower.scatter_reduce(1, self.index, down(self.lower + self.knot), "amax")
+        upper = upper.scatter_reduce(1, self.index, up(self.upper + self.knot), "amin")
+        return Bounds(lower.reshape(bounds.lower.shape), upper.reshape(bounds.upper.shape))

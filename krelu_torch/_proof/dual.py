@@ -1,0 +1,185 @@
+"""The Lagrangian dual of the relaxed problem, evaluated at whatever is suggested.
+
+For any coefficients ``c`` on a block's ``x``,
+
+    w . z  >=  c . x  +  the least of (w . z - c . x) over the block's neurons.
+
+The first term goes on backwards through the affine map, and the second is found here. Every tensor
+is ``[batch, neurons, rows]``, and every term of the bound ``[batch, rows]``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._bounds import finite_or_vacuous
+from .._rounding import gamma, grown, tiny
+from .._tensors import converted, halves
+from .blocks import Block
+from .errors import FEW, scaled
+from .maps import AffineMap
+
+
+class Choice(NamedTuple):
+    """A suggestion for one block. Any numbers will do.
+
+    ``groups`` ``[batch, groups, 2 k, rows]`` is the part of ``w . z - c . x`` that each group is to
+    bound, as coefficients on its members' ``x`` and then their ``z``. ``places``
+    ``[batch, 2 neurons, rows]`` picks a curve's lower and upper line, from 0 to 1 along its fans.
+    Without ``on_x``, a curve's coefficients are those of its lines.
+    """
+
+    on_x: Tensor | None = None
+    groups: Tensor | None = None
+    places: Tensor | None = None
+
+
+class Neurons(ABC):
+    """The set in which a block's ``(x, z)`` lies."""
+
+    @abstractmethod
+    def least(
+        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+    ) -> Tensor:
+        """Returns ``c``. The least value exceeds what it adds to ``gains``, less ``losses``."""
+
+
+def neurons_of(block: Block, splits: Tensor | None = None) -> Neurons:
+    return ReLUs(block, splits) if block.fans is None else Curves(block)
+
+
+class ReLUs(Neurons):
+    """``splits`` holds 1 or -1 where a row's bound is only for ``x >= 0`` or ``x <= 0``."""
+
+    def __init__(self, block: Block, splits: Tensor | None) -> None:
+        # Longer intervals pay for the rounding of the products with them, and of their sum.
+        self._lower = grown(block.lower.clamp(max=0), block.size + FEW)[..., None]
+        self._upper = grown(block.upper.relu(), block.size + FEW)[..., None]
+        if splits is not None:
+            self._lower = torch.addcmul(self._lower, self._lower, splits.relu(), value=-1)
+            self._upper = torch.addcmul(self._upper, self._upper, splits.clamp(max=0))
+        self.hulls = None if block.hulls is None else HullSets(block)
+
+    def least(
+        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+    ) -> Tensor:
+        on_x = rest = choice.on_x
+        assert on_x is not None and rest is not None
+        if choice.groups is not None:
+            assert self.hulls is not None
+            taken_x, taken_z = self.hulls.least(choice.groups, gains, losses)
+            weight, rest = weight - taken_z, on_x + taken_x
+        # A ReLU is linear between its lower bound, zero and its upper bound.
+        loss = (rest - weight).mul_(self._upper).clamp_(min=rest * self._lower)
+        losses.append(loss.relu_().sum(1))
+        return on_x
+
+
+class HullSets:
+    """The groups of a block. ``values`` is the latest function at each vertex, and ``lowest``."""
+
+    def __init__(self, block: Block) -> None:
+        assert block.hulls is not None
+        members, like = block.hulls.members, block.lower
+        vertices = converted(block.hulls.vertices, like.dtype, like.device)
+        self.lifted, self._neurons = torch.cat([vertices, vertices.relu()], -1), block.size
+        first = torch.arange(len(members), device=members.device)[:, None, None] * 2 * block.size
+        self._places = (torch.cat([members, members + block.size], 2) + first).flatten()
+        count = members.shape[1] + 2 * members.shape[2] + FEW
+        error = scaled(self.lifted.abs().amax(2).flatten(1), gamma(2 * count, like.dtype))
+        self._error = grown(error + tiny(like.dtype), error.shape[1])[:, None]
+
+    def least(self, groups: Tensor, gains: list[Tensor], losses: list[Tensor]) -> list[Tensor]:
+        """Returns the groups' coefficients on each neuron's ``x`` and ``z``, summed."""
+        self.values = self.lifted @ groups
+        self.lowest = self.values.amin(2, keepdim=True)
+        gains.append(self.lowest.sum((1, 2)))
+        losses.append((self._error @ groups.abs().flatten(1, 2))[:, 0])
+        total = groups.new_zeros(len(groups) * 2 * self._neurons, groups.shape[-1])
+        total = total.index_add_(0, self._places, groups.flatten(0, 2))
+        return halves(total.reshape(len(groups), 2 * self._neurons, -1), 1)
+
+
+class Curves(Neurons):
+    """Between two lines of a fan lies their mixture, which is as valid as they are.
+
+    ``lines`` holds the latest mixtures' slopes and offsets, and ``changes`` their rates of change.
+    """
+
+    def __init__(self, block: Block) -> None:
+        assert block.fans is not None
+        self._block = block
+        self.slopes, self._offsets = (
+            torch.cat(pair, 2).permute(1, 2, 0) for pair in zip(*block.fans, strict=True)
+        )
+
+    def least(
+        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+    ) -> Tensor:
+        assert choice.places is not None
+        self.sides, last = (
+            torch.cat([weight.relu(), weight.clamp(max=0)], 1),
+            self.slopes.shape[2] - 1,
+        )
+        place = choice.places.nan_to_num(0.5).clamp_(0, 1) * last
+        first = place.floor().clamp(0, last - 1)
+        self.lines, self.changes = [], []
+        for table in (self.slopes, self._offsets):
+            start = table.gather(2, first.long())
+            self.changes.append(table.gather(2, first.long() + 1) - start)
+            self.lines.append(torch.addcmul(start, self.changes[-1], place - first))
+        gains.append((self.sides * self.lines[1]).sum(1))
+        on_x = torch.add(*halves(self.sides * self.lines[0], 1))
+        if choice.on_x is None:
+            return on_x
+        rest, block = choice.on_x - on_x, self._block
+        loss = torch.maximum(rest * block.lower[..., None], rest * block.upper[..., None])
+        losses.append(grown(loss.relu().sum(1), block.size + FEW))
+        gains.append((-loss).relu().sum(1) / (1 + gamma(block.size + FEW, loss.dtype)))
+        return choice.on_x
+
+
+class Plane(NamedTuple):
+    """A linear function of the input below each row, with its ``least`` value on the region.
+
+    ``weight`` is on the map's start, and ``start()`` is where the function is least.
+    """
+
+    least: Tensor
+    weight: Tensor
+    start: Callable[[], Tensor]
+
+
+def dual_bound(
+    affine: AffineMap,
+    stop: int,
+    objective: Tensor,
+    neurons: Mapping[int, Neurons],
+    suggest: Callable[[int, Tensor], Choice],
+) -> Plane:
+    """Bounds ``objective . x`` for block ``stop``. ``suggest`` gets a block's number and ``w``."""
+    affine.prepare(stop)
+    gains: list[Tensor] = []
+    losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
+
+    def through_map(k: int, on_x: Tensor) -> Tensor:
+        gains.append((affine.offsets[k][:, None] @ on_x)[:, 0])
+        losses.append((affine.errors[k][:, None] @ on_x.abs())[:, 0])
+        return on_x
+
+    def relax(k: int, weight: Tensor) -> Tensor:
+        if not affine.sizes[k]:
+            return weight
+        return through_map(k, neurons[k].least(weight, suggest(k, weight), gains, losses))
+
+    weight, passing = affine.backward(stop, through_map(stop, objective), relax)
+    lowest, start = affine.lowest(weight)
+    gained, lost = torch.stack([*gains, lowest]), torch.stack([*losses, *passing]).sum(0)
+    share = gamma(len(gained) + len(losses) + len(passing) + FEW, lost.dtype)
+    lost = torch.add(lost, gained.abs().sum(0).add_(lost), alpha=share)
+    return Plane(finite_or_vacuous(gained.sum(0).sub_(lost)), weight, start)

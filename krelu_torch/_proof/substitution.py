@@ -1,0 +1,209 @@
+"""Back-substitution: the lower bound of a linear function of a node, through all layers before it.
+
+The anchor is the region's centre, run through the network with each activation replaced by the line
+midway between its two. A deviation passes an activation with an error of at most its gap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._bounds import Bounds, middle_and_radius, size_of
+from .._graph.graph import Graph
+from .._layers.base import AffineLayer, Line
+from .._layers.rows import Rows
+from .._norms import steepest_descent
+from .._regions import InputSet
+from .._resources import Budget, recomputing
+from .._rounding import gamma, grown, tiny, up
+from .anchors import Anchors
+from .errors import FEW, activation_error, scaled, steepest
+from .objectives import Objective
+from .walking import in_pieces, pull_back, seed
+
+# A line's own roundings, those of its value at the anchor, and those of the rows that pass it.
+_BAND_ROUNDINGS = 16
+
+
+@dataclass(frozen=True)
+class Band:
+    """An activation's lines, as their middle and half their difference, around the anchor.
+
+    ``|dz - slope dx| <= spread dx + gap`` for deviations ``dx`` and ``dz`` of input and output.
+    The gap holds all rounding errors since the activations before.
+    """
+
+    slope: Tensor
+    spread: Tensor
+    gap: Tensor
+    _gaps: dict[int, Tensor] = field(default_factory=dict)
+
+    def gap_in_sum(self, terms: int) -> Tensor:
+        """The gap, with room for the rounding of a sum. It is negative where the lines cross."""
+        if terms not in self._gaps:
+            share = gamma(terms + FEW, self.gap.dtype)
+            self._gaps[terms] = torch.add(
+                self.gap, self.gap.detach().abs(), alpha=share * (1 + share)
+            )
+        return self._gaps[terms]
+
+
+def anchors_for(graph: Graph, region: InputSet) -> Anchors:
+    anchors = Anchors(graph, 0, region.center[:, None], region.radius[:, None])
+    anchors.multiplies(region.radius if region.unit is None else region.radius / region.unit)
+    return anchors
+
+
+class Linearisation:
+    """A network with its activations replaced by bands, as far as they are known."""
+
+    def __init__(self, graph: Graph, region: InputSet, budget: Budget) -> None:
+        self.graph, self.region, self.budget = graph, region, budget
+        self.bands: dict[int, Band] = {}
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        return anchors_for(self.graph, self.region)
+
+    def relax(self, index: int, inputs: Bounds, outputs: Bounds, parallel: bool) -> None:
+        """Replaces an activation by its lines on ``inputs``."""
+        graph, source = self.graph, self.graph.source(index)
+        lower, upper = graph.activations[index].lines(inputs, parallel)
+        x = self.anchors.value(source)
+        below, above = lower.at(x), upper.at(x)
+        middle, slope = below.lerp(above, 0.5), lower.slope.lerp(upper.slope, 0.5)
+        gap = above - middle
+        if graph.proved:
+            gap = gap + self._band_error(index, inputs, lower, upper)
+        self.anchors.place(index, middle, outputs)
+        self.bands[index] = Band(slope, upper.slope - slope, gap)
+
+    @torch.no_grad()
+    def _band_error(self, index: int, inputs: Bounds, lower: Line, upper: Line) -> Tensor:
+        source = self.graph.source(index)
+        (slope, offset), earlier = steepest(lower, upper), self.anchors.error(source)
+        reach = size_of(inputs) + self.anchors.value(source).abs()
+        self.anchors.multiplies(reach + earlier)
+        size = torch.addcmul(offset, slope, reach)
+        error = torch.addcmul(size * gamma(_BAND_ROUNDINGS, size.dtype), slope, earlier)
+        error = error + (activation_error(self.graph, index, reach, size) + tiny(size.dtype))
+        return grown(error, _BAND_ROUNDINGS)
+
+    @cached_property
+    def _last_box(self) -> int:
+        """The last of the first layers that only scale the input box."""
+        nodes = self.graph.nodes
+        for index, node in enumerate(nodes[1:], 1):
+            alone = all(min(later.inputs) >= index for later in nodes[index + 1 :])
+            if not (isinstance(node.layer, AffineLayer) and node.layer.entrywise and alone):
+                return index - 1
+        return self.graph.output
+
+    def substitute(
+        self,
+        pending: dict[int, Rows],
+        visit: Callable[[int, Rows], None] | None = None,
+        stop: int = 0,
+    ) -> tuple[Rows, Tensor | float]:
+        """Rows on the node ``stop``, and what the activations' gaps take off: ``[tiles, rows]``."""
+        loss: Tensor | float = 0.0
+
+        def through(index: int, rows: Rows) -> Rows:
+            nonlocal loss
+            band, size = self.bands[index], rows.values.abs()
+            terms = rows.width + len(self.graph.activations)
+            loss = loss + rows.holding(size).dot(
+                band.gap_in_sum(terms) if self.graph.proved else band.gap
+            )
+            values = rows.values * rows.align(band.slope)
+            return rows.holding(values.addcmul_(size, rows.align(band.spread), value=-1))
+
+        rows = pull_back(self.graph, pending, through, stop, visit)
+        assert rows is not None
+        return rows, loss
+
+    def fall(
+        self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None
+    ) -> Tensor:
+        """``[tiles, rows]``: how far the rows can fall, but for the error of their own node."""
+        region = self.region
+        stop = min(self._last_box, *pending) if region.is_box else 0
+        rows, loss = self.substitute(pending, visit, stop)
+        if visit is not None:
+            visit(stop, rows)
+        if region.is_box:
+            # Rows that have passed an activation are nobody else's, and are the widest of all.
+            spent = isinstance(loss, Tensor) and not rows.values.requires_grad
+            size = rows.values.abs_() if spent else rows.values.abs()
+            fall = rows.holding(size).dot(self.anchors.reach(stop))
+            return (grown(fall, rows.width + 1) if self.graph.proved else fall) + loss
+        room, weight = None, rows.values
+        if region.cut:
+            room = Bounds(*(rows.align(side[:, None]).flatten(2) for side in region.room))
+        if region.unit is not None:
+            weight = weight * rows.align(region.unit[:, None])
+        eps = region.eps[rows.owner][:, None, None]
+        return steepest_descent(weight.flatten(2), eps, region.norm, room)[0] + loss
+
+    def neuron_bounds(self, node: int, falls: Tensor) -> Bounds:
+        """From each neuron's ``fall`` downwards and upwards, ``[batch, 2, *shape]``."""
+        if self.graph.proved:
+            error = self.anchors.error(node)
+            error = error + self.anchors.floor.reshape(-1, *[1] * (error.dim() - 1))
+            falls = up(falls + error[:, None])
+        return self.anchors.around(node, falls[:, 0], falls[:, 1])
+
+    def lower(self, node: int, objective: Objective) -> Tensor:
+        """``[batch, rows]``."""
+
+        def fall(part: Objective, images: slice) -> Tensor:
+            return self.fall(seed(self.graph, node, part, images))
+
+        kept = (
+            objective.weight.shape[:2].numel() * self.graph.total * objective.weight.element_size()
+        )
+        work = recomputing(fall, kept, self.budget.memory / 2)
+        self.anchors.value(node)
+        falls = in_pieces(objective, self.graph.widest, self.budget, work)
+        return self.anchors.lower(node, objective, falls)
+
+    def affine_lower(self, objective: Objective) -> tuple[Tensor, Tensor]:
+        """Affine functions below the objective: ``[batch, rows, inputs]`` and ``[batch, rows]``."""
+        graph, center = self.graph, self.anchors.value(0)
+        error = scaled(center.detach().abs(), gamma(graph.nodes[0].size + FEW, center.dtype))
+
+        def work(part: Objective, images: slice) -> Tensor:
+            rows, loss = self.substitute(seed(graph, graph.output, part, images))
+            own = grown(rows.holding(rows.values.detach().abs()).dot(error), rows.width)
+            fall = rows.dot(center) + own + loss
+            return torch.cat([rows.values.flatten(2), fall[..., None]], 2)
+
+        both = in_pieces(objective, graph.widest, self.budget, work)
+        return both[..., :-1], self.anchors.lower(graph.output, objective, both[..., -1])
+
+
+def lower_on_box(
+    graph: Graph, node: int, box: Bounds, objective: Objective, budget: Budget
+) -> Tensor:
+    """``[batch, rows]``: the objective on a ``box`` at a node that only affine layers follow."""
+    middle, radius = middle_and_radius(box)
+    if graph.proved:
+        radius = up(torch.maximum(box.upper - middle, middle - box.lower))
+    anchors = Anchors(graph, node, middle, radius)
+
+    def fall(part: Objective, images: slice) -> Tensor:
+        pending = seed(graph, graph.output, part, images)
+        if min(pending) < node:
+            dense = part.dense(graph.nodes[-1].size)
+            pending = {graph.output: Rows(dense.unflatten(2, graph.nodes[-1].shape), images)}
+        rows = pull_back(graph, pending, lambda index, rows: None, node)
+        assert rows is not None
+        return grown(rows.holding(rows.values.abs()).dot(radius), rows.width)
+
+    width = max(later.size for later in graph.nodes[node:])
+    return anchors.lower(graph.output, objective, in_pieces(objective, width, budget, fall))

@@ -1,0 +1,80 @@
+"""What is assumed of floating-point arithmetic, and the few steps that round outwards.
+
+Each ``+ - * /`` returns the exact result times ``1 + d`` with ``|d| <= unit``. A product or a
+quotient may also underflow, by at most ``unit * tiny``. Sums may be taken in any order.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def unit(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps / 2
+
+
+def tiny(dtype: torch.dtype) -> float:
+    """The smallest normal number. It covers the underflow of ``1 / unit`` operations."""
+    return torch.finfo(dtype).tiny
+
+
+def gamma(count: float, dtype: torch.dtype) -> float:
+    """The relative error of ``count`` roundings in a row, in either direction.
+
+    So a sum of ``count`` products is within ``gamma`` times the sum of their sizes.
+    """
+    exponent = -count * math.log1p(-unit(dtype))
+    return math.expm1(exponent) if exponent < 700 else math.inf
+
+
+def grown(size: Tensor, count: float) -> Tensor:
+    """At least the exact value of a ``size`` that is made of sums and products of other sizes.
+
+    No term of it may have passed more than ``count`` roundings.
+    """
+    return size * (1 + gamma(count + 4, size.dtype))
+
+
+def down(result: Tensor) -> Tensor:
+    """At most the exact value of a sum or difference of two numbers. Zero stays zero."""
+    return torch.add(result, result.detach().abs(), alpha=-2 * unit(result.dtype))
+
+
+def up(result: Tensor) -> Tensor:
+    return torch.add(result, result.detach().abs(), alpha=2 * unit(result.dtype))
+
+
+def rounded_down(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """The largest numbers of ``dtype`` that do not exceed ``values``."""
+    rounded = values.to(dtype)
+    if torch.finfo(dtype).eps <= torch.finfo(values.dtype).eps:
+        return rounded
+    below = torch.nextafter(rounded.detach(), torch.full_like(rounded, -math.inf))
+    return torch.where(rounded.to(values.dtype) > values, below, rounded)
+
+
+def rounded_up(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return -rounded_down(-values, dtype)
+
+
+def sum_rounded_down(one: Tensor, other: Tensor) -> Tensor:
+    """The largest number that does not exceed the exact sum, by Knuth's error-free addition."""
+    total = one + other
+    share = total - one
+    lost = (one - (total - share)) + (other - share)
+    return torch.where(lost < 0, torch.nextafter(total, torch.full_like(total, -math.inf)), total)
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        return device.type == "cpu" or not len(torch.empty(0, dtype=torch.float64, device=device))
+    except (TypeError, RuntimeError):
+        return False
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where to go on in float64: the device itself if it has that type, and else the CPU."""
+    return device if has_float64(device) else torch.device("cpu")
