@@ -22,6 +22,8 @@ from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import Ball, InputSet, Region
 from ._resources import DEFAULT_MEMORY, Budget, evaluating, exact_arithmetic
+from ._rounding import rounded_down
+from ._tensors import converted
 from ._units import Normalisation, Units, as_domain, as_normalisation
 
 
@@ -125,8 +127,9 @@ class BoundedModule(nn.Module):
 
         ``spec`` is ``[rows, outputs]`` or ``[batch, rows, outputs]``, and gives ``[batch, rows]``.
         """
-        with self._working(region) as (network, inputs):
-            graph = network.graph()
+        method = as_method(method)
+        with self._working(region, method._precise) as (network, inputs):
+            graph = network.graph(method._precise)
             like, outputs = inputs.center, graph.nodes[-1].size
             if spec is None:
                 objective, shape = Objective.entries(len(inputs), outputs, like), self.output_shape
@@ -139,15 +142,15 @@ class BoundedModule(nn.Module):
 
     def margins(self, region: Region, labels: Any, method: str | Method = "crown") -> Tensor:
         """Lower bounds ``[batch, classes]`` of ``logit[label] - logit[j]``; inf at the label."""
-        with self._working(region) as (network, inputs):
+        method = as_method(method)
+        with self._working(region, method._precise) as (network, inputs):
             classes, like = network.classes, inputs.center
             labels = as_labels(labels, len(inputs), classes).to(like.device)
             objective = Objective.margins(labels, classes, like)
-            lower = _lower(network, network.logits(), inputs, objective, method)
+            lower = _lower(network, network.logits(method._precise), inputs, objective, method)
             assert objective.index is not None
-            return like.new_full((len(inputs), classes), torch.inf).scatter(
-                1, objective.index[..., 1], lower
-            )
+            others = objective.index[..., 1].to(lower.device)
+            return lower.new_full((len(inputs), classes), torch.inf).scatter(1, others, lower)
 
     def layer_bounds(self, region: Region, method: str | Method = "crown") -> dict[str, Bounds]:
         """Bounds on the input of each activation, in order, named by its place in the model."""
@@ -184,10 +187,10 @@ class BoundedModule(nn.Module):
             return LinearBounds(*map(torch.cat, zip(*pieces, strict=True)))
 
     @contextmanager
-    def _working(self, region: Region) -> Iterator[tuple[Network, InputSet]]:
+    def _working(self, region: Region, precise: bool = False) -> Iterator[tuple[Network, InputSet]]:
         with captured(self) as network:
             network.check_region(region)
-            yield network, network.inputs(region)
+            yield network, network.inputs(region, precise)
 
 
 @contextmanager
@@ -212,14 +215,14 @@ def captured(
 
 
 def _lower(
-    network: Network, graph: Graph, inputs: InputSet, objective: Objective, method: str | Method
+    network: Network, graph: Graph, inputs: InputSet, objective: Objective, method: Method
 ) -> Tensor:
     def run(part: Query) -> None:
-        recipe._run(part)
+        method._run(part)
         part.inner.clear()
 
-    recipe = as_method(method)
-    return _in_parts(network, network.query(graph, inputs, objective), recipe, run).lower
+    lower = _in_parts(network, network.query(graph, inputs, objective), method, run).lower
+    return rounded_down(lower, network.like().dtype).to(network.device)
 
 
 def _inner(network: Network, inputs: InputSet, method: str | Method) -> Query:
@@ -267,7 +270,7 @@ def without_runners(model: nn.Module) -> nn.Module:
 
 
 def _as_spec(spec: Any, batch: int, outputs: int, like: Tensor) -> Tensor:
-    rows = as_inputs(as_tensor(spec, "spec").to(like.dtype), "spec").to(like.device)
+    rows = as_inputs(converted(as_tensor(spec, "spec"), like.dtype, like.device), "spec")
     if (
         rows.dim() not in (2, 3)
         or rows.shape[-1] != outputs

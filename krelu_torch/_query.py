@@ -14,6 +14,7 @@ from ._bounds import Bounds, finite_or_vacuous
 from ._errors import warn
 from ._graph.graph import Graph
 from ._proof.objectives import Objective
+from ._propagation.noise import rounding_noise
 from ._regions import InputSet
 from ._resources import Budget
 
@@ -90,7 +91,7 @@ class Query:
             self._join([*parts.values(), *([self[done:]] if done < len(self) else [])])
 
     def _join(self, parts: list[Query]) -> None:
-        for name in ("lower", "upper", "witness", "trusted"):
+        for name in ("lower", "upper", "witness", "noise", "trusted"):
             setattr(self, name, torch.cat([getattr(part, name) for part in parts]))
         for node in parts[0].inner:
             if all(node in part.inner for part in parts):
@@ -129,6 +130,15 @@ class Query:
     def settled(self) -> bool:
         """Whether there is a goal, and every image has met it or has been refuted."""
         return self.goal is not None and bool((self.proved | self.refuted).all())
+
+    def measure_noise(self, inner: dict[int, Bounds] | None, part: InputSet | None = None) -> None:
+        """On the worst row, with these ``inner`` bounds on the region or a ``part`` of it."""
+        row = self.objective.take(self.lower.argmin(1, keepdim=True))
+        self.noise = rounding_noise(self.graph, part or self.region, inner, row, self.budget)
+
+    def forget_noise(self) -> None:
+        """It falls as the bounds tighten, so an old measure would call for float64 too soon."""
+        self.noise = torch.zeros_like(self.noise)
 
     def open_rows(self) -> Tensor:
         """``[batch, count]``: the rows that need work, the worst first, padded with others."""

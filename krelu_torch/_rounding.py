@@ -7,18 +7,30 @@ quotient may also underflow, by at most ``unit * tiny``. Sums may be taken in an
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
+class Format(NamedTuple):
+    unit: float
+    #: The smallest normal number. It covers the underflow of ``1 / unit`` operations.
+    tiny: float
+
+
+FORMATS = {
+    dtype: Format(torch.finfo(dtype).eps / 2, torch.finfo(dtype).tiny)
+    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+}
+
+
 def unit(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).eps / 2
+    return FORMATS[dtype].unit
 
 
 def tiny(dtype: torch.dtype) -> float:
-    """The smallest normal number. It covers the underflow of ``1 / unit`` operations."""
-    return torch.finfo(dtype).tiny
+    return FORMATS[dtype].tiny
 
 
 def gamma(count: float, dtype: torch.dtype) -> float:

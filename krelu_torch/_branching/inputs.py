@@ -68,6 +68,11 @@ class InputSearch:
                 if budget.seconds <= 0 or query.settled:
                     break
 
+    def worst_node(self) -> tuple[dict[int, Bounds], InputSet]:
+        """Its inner bounds and its box."""
+        lower, upper, _, *tables = self.frontier.rows(self.frontier.bound.argmin()[None])
+        return self._as_inner(tables), self._as_boxes(lower, upper)
+
     def _sample(self, seconds: float) -> None:
         """With so few inputs, random points find narrow dips that gradients do not lead to."""
         query, budget = self._query, self._query.budget.within(seconds)
@@ -81,19 +86,22 @@ class InputSearch:
     def _as_tables(self, inner: dict[int, Bounds]) -> list[Tensor]:
         return [side for node in self._query.graph.activations for side in inner[node]]
 
+    def _as_inner(self, tables: list[Tensor]) -> dict[int, Bounds]:
+        inner = map(Bounds, tables[::2], tables[1::2])
+        return dict(zip(self._query.graph.activations, inner, strict=True))
+
+    def _as_boxes(self, lower: Tensor, upper: Tensor) -> InputSet:
+        shape = (-1, *self._query.region.center.shape[1:])
+        return InputSet.box(lower.reshape(shape), upper.reshape(shape))
+
     def _children(self, parents: Tensor) -> tuple[InputSet, dict[int, Bounds]]:
         """The lower halves and then the upper ones, with their parents' inner bounds."""
         lower, upper, axis, *tables = self.frontier.rows(parents)
         axis = axis[:, None]
         middle = lower.gather(1, axis).lerp(upper.gather(1, axis), 0.5)
-        shape = (-1, *self._query.region.center.shape[1:])
-        lower = torch.cat([lower, lower.scatter(1, axis, middle)]).reshape(shape)
-        upper = torch.cat([upper.scatter(1, axis, middle), upper]).reshape(shape)
-        tables = [torch.cat([table, table]) for table in tables]
-        inner = map(Bounds, tables[::2], tables[1::2])
-        return InputSet.box(lower, upper), dict(
-            zip(self._query.graph.activations, inner, strict=True)
-        )
+        lower = torch.cat([lower, lower.scatter(1, axis, middle)])
+        upper = torch.cat([upper.scatter(1, axis, middle), upper])
+        return self._as_boxes(lower, upper), self._as_inner([torch.cat([t, t]) for t in tables])
 
     def _split(self, parents: Tensor) -> None:
         query, frontier, graph = self._query, self.frontier, self._query.graph

@@ -36,6 +36,8 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
         seconds = min(seconds, query.budget.seconds)
         round_ends = query.budget.within(seconds)
         if number > 1:
+            if _is_down_to_rounding(query, inputs):
+                return
             _attack_for(query, _ATTACK_SHARE * seconds, seeds)
         if inputs is not None and not over():
             inputs.run(input_share * round_ends.seconds)
@@ -47,6 +49,18 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
             return
         overrun = -round_ends.seconds
         input_share = 0.5 if float(query.lower.min()) > by_inputs else 1 - _TRAILING_SHARE
+
+
+def _is_down_to_rounding(query: Query, inputs: InputSearch | None) -> bool:
+    if query.goal is None:
+        return False
+    if inputs is not None and len(inputs.frontier):
+        query.measure_noise(*inputs.worst_node())
+    else:
+        query.measure_noise(query.inner)
+    if not (settled := query.settled):
+        query.forget_noise()
+    return settled
 
 
 def _attack_for(query: Query, seconds: float, seeds: itertools.count[int]) -> None:

@@ -103,12 +103,18 @@ class Triangles(Multipliers):
     def _lines(self, weight: Tensor, own: Tensor) -> Tensor:
         """Chooses each neuron's line by its coefficient's sign. Returns those on ``x``."""
         self.weight, self.positive = weight, weight.sign().relu_()
-        lower = torch.addcmul(self.fixed_slope, own, self.free)
+        if self.pressure is None:
+            # torch does not vectorise an operation in which two operands broadcast.
+            lower = (own * self.free).add_(self.fixed_slope)
+        else:
+            lower = torch.addcmul(self.fixed_slope, own, self.free)
         self.slope = torch.lerp(self.chord, lower, self.positive)
         on_x = weight * self.slope
         return on_x if self.pressure is None else on_x.addcmul_(own, self.pressure)
 
     def _offset(self) -> Tensor:
+        if self.pressure is None:
+            return (1 - self.positive).mul_(self.intercept)
         return torch.addcmul(self.intercept, self.intercept, self.positive, value=-1)
 
     def suggest(self, weight: Tensor) -> Choice:

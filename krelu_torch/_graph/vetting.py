@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds
-from .._layers.base import Activation, AffineLayer
+from .._layers.base import Activation, AffineLayer, in_float64
 from .._layers.smooth import SmoothActivation
 from .checking import noise_like
 from .refusals import Problem, refusal
@@ -89,8 +89,9 @@ def _bounds_hold(use: Registered, first: list[Tensor], second: list[Tensor]) -> 
     lines = layer.lines(boxes[0]) if isinstance(layer, Activation) else None
     for step in range(17):
         points = [x.lerp(y, step / 16) for x, y in zip(first, second, strict=True)]
-        value = layer.forward(*points)
-        slack = 16 * _slack(torch.finfo(value.dtype).eps, *interval, *first, *second)
+        value = in_float64(layer.forward, *points)
+        value = layer.forward(*points) if value is None else value
+        slack = 16 * _slack(torch.finfo(points[0].dtype).eps, *interval, *first, *second)
         sides = [interval, *([[line.at(points[0]) for line in lines]] if lines else [])]
         if any(bool(((low > value + slack) | (high < value - slack)).any()) for low, high in sides):
             return False

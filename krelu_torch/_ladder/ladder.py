@@ -67,7 +67,7 @@ class Ladder:
         self._steps = Steps.of(method, starts, accelerated=device.type != "cpu")
         self._device, self._budget, self._timeout, self._workers = device, budget, timeout, workers
         self._search_limit = min(timeout, getattr(method, "timeout", None) or math.inf)
-        self._complete = isinstance(method, Searching)
+        self._complete, self._precise = isinstance(method, Searching), method._precise
 
     def climb(self, batches: Iterable[Problems]) -> Iterator[Finding]:
         """What became of each question, as soon as that is known."""
@@ -118,6 +118,8 @@ class Ladder:
             self._take(noise, group, self._left(group), final=False)
             decided, close, group = self._judged(group, [noise.name] * len(group), last=not costly)
             yield from decided
+            if self._precise and group.query.lower.dtype != torch.float64:
+                close, group = close + group.findings, _Group([], group.query)
             if close:
                 yield from self._begin(close, True, waiting)
             if costly and len(group):

@@ -13,7 +13,6 @@ import torch
 from .._attacks import attack, short_attack
 from .._errors import OutOfTimeError
 from .._methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Propagating
-from .._propagation.noise import rounding_noise
 from .._query import Query
 from .._resources import exact_arithmetic
 
@@ -98,9 +97,7 @@ def _afresh(method: Propagating, query: Query) -> None:
 
 
 def _measure_noise(with_lines: bool, query: Query) -> None:
-    worst = query.objective.take(query.lower.argmin(1, keepdim=True))
-    inner = query.inner if with_lines else None
-    query.noise = rounding_noise(query.graph, query.region, inner, worst, query.budget)
+    query.measure_noise(query.inner if with_lines else None)
 
 
 class Attempt(NamedTuple):

@@ -14,6 +14,8 @@ class Method:
     _name: ClassVar[str]
     #: Whether it works on a batch of images at once, and not on one after another.
     _batched: ClassVar[bool] = True
+    #: Whether it always works in float64, which costs it nothing.
+    _precise: ClassVar[bool] = False
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         known = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]

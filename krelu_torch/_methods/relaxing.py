@@ -22,7 +22,10 @@ class Refining(Method):
             if len(query.inner) < max(1, len(query.graph.activations)):
                 Crown()._run(query)
             if not query.settled:
+                query.forget_noise()
                 self._refine(query)
+            if query.goal is not None and not query.settled:
+                query.measure_noise(query.inner)
 
     def _refine(self, query: Query) -> None:
         raise NotImplementedError

@@ -87,7 +87,7 @@ class Milp(Searching):
     """The exact mixed-integer program, through cvxpy. At ``timeout`` it gives the bound so far."""
 
     solver: str | None = None
-    _name, _default_timeout = "milp", 60.0
+    _name, _default_timeout, _precise = "milp", 60.0, True
 
     def _check(self, norm: float) -> None:
         check_solver(self.solver, norm, integer=True)

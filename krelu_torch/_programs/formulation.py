@@ -23,7 +23,7 @@ from .suggestions import BlockDuals
 KnownFacets = dict[int, list[Facets | None]]
 # A MILP's equations have this much play, relative to their terms, on top of their rounding error.
 # The true network is then well inside what the solver's tolerances and dropped terms leave.
-_PLAY = 1e-8
+_PLAY = 1e-7
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -51,6 +51,8 @@ class Formulation:
             )
         self._map, self._stop, self._builder = relaxation.map, stop, Builder()
         self._map.prepare(stop)
+        # With no binary variable it is an LP, whose multipliers are those of equations.
+        exact = exact and any(relaxation.blocks[k].fans is None for k in relaxation.before(stop))
         self._x: dict[int, np.ndarray] = {}
         #: Each block's equations, and for each of its groups the rows that hold it together.
         self._equations: dict[int, slice] = {}
@@ -89,12 +91,16 @@ class Formulation:
             lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
         # Bounds that touch the truth must not cut it off by rounding, or nothing is feasible.
         error, terms = array(self._map.errors[k]), self._links(k)
+        offsets, zeros = array(self._map.offsets[k]), np.zeros(len(lower))
         if exact:
             error = error + _PLAY * sum(np.abs(link) @ add.size(z) for z, link in terms)
-            terms.append((add.variables(-error, error), 1.0))
-        lower, upper, zeros = lower - error, upper + error, np.zeros(len(lower))
+        lower, upper = lower - error, upper + error
         x = self._x[k] = add.variables(lower, upper)
-        self._equations[k] = add.rows("equal", -array(self._map.offsets[k]), (x, -1.0), *terms)
+        if exact:
+            add.rows("at_most", error - offsets, (x, -1.0), *terms)
+            add.rows("at_most", error + offsets, (x, 1.0), *((z, -link) for z, link in terms))
+        else:
+            self._equations[k] = add.rows("equal", -offsets, (x, -1.0), *terms)
         if block.fans is not None:
             below, above = ([array(part.transpose(0, 1)) for part in fan] for fan in block.fans)
             least = np.minimum(below[0] * lower, below[0] * upper) + below[1]
@@ -150,7 +156,7 @@ class Formulation:
         }
 
     def cost(
-        self, objective: np.ndarray, signs: np.ndarray | None = None
+        self, objective: np.ndarray, signs: np.ndarray | None = None, steepness: float = 0.0
     ) -> tuple[np.ndarray, float]:
         """A function of block ``stop``'s ``x``, as coefficients on the variables and a constant.
 
@@ -162,7 +168,11 @@ class Formulation:
             cost[columns] += objective @ link
         if signs is not None:
             x, z = (np.concatenate([columns[k] for k in self._x]) for columns in (self._x, self._z))
-            price = 1e4 * np.abs(cost * program.scale).max() / np.maximum(program.scale[x], 1e-300)
+            price = (
+                steepness
+                * np.abs(cost * program.scale).max()
+                / np.maximum(program.scale[x], 1e-300)
+            )
             cost[z] += price * (signs != 0)
             cost[x] -= price * (signs > 0)
         constant = objective @ array(self._map.offsets[self._stop]) + cost @ program.shift

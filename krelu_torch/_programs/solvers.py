@@ -154,14 +154,15 @@ class IntegerSolver:
         self, cost: np.ndarray, constant: float, deadline: float, goal: float | None = None
     ) -> Solution:
         """With a ``goal``, it stops once it knows on which side of that the minimum lies."""
-        compiled, size = self._compiled, float(np.abs(cost).max()) or 1.0
+        compiled, origin = self._compiled, goal or 0.0
+        # A solver takes a huge number for infinity, so the constant has to be in scale too.
+        size = max(float(np.abs(cost).max()), 1e-3 * abs(constant - origin)) or 1.0
         options: dict[str, Any] = {}
         if compiled.solver in _GAP_OPTIONS:
             # Within a relative gap below one, the bound has the sign of the best value found.
             options[_GAP_OPTIONS[compiled.solver]] = 1e-7 if goal is None else 0.9
         if compiled.solver == "HIGHS":
             options.update(mip_feasibility_tolerance=1e-8, mip_abs_gap=1e-8)
-        origin = goal or 0.0
         status = compiled.solve(cost / size, (constant - origin) / size, deadline, **options)
         if status not in (cp.OPTIMAL, cp.USER_LIMIT):
             return Solution(

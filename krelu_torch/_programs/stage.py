@@ -63,15 +63,19 @@ class SolverStage:
             formulation = Formulation(self._relaxation, self._relaxation.output)
             self._pieces = formulation, LinearSolver(formulation.program, self._solver)
         formulation, solver = self._pieces
-        cost = formulation.cost(array(objective[None]), array(signs[None]))
-        solution = solver.minimise(*cost, self._query.budget.deadline)
-        self._note(formulation, solution)
-        if solution.duals is None:
-            return -math.inf
-        relaxation, duals = self._relaxation, [formulation.by_block(solution.duals)]
-        return float(
-            proved_bounds(relaxation, relaxation.output, objective[None, :, None], duals, signs)
-        )
+        query, relaxation, best = self._query, self._relaxation, -math.inf
+        # A steep price keeps the signs, but multiplies an interior-point solver's inaccuracy.
+        for steepness in (1e4,) if query.region.norm in (1, math.inf) else (10.0, 1e4):
+            cost = formulation.cost(array(objective[None]), array(signs[None]), steepness)
+            solution = solver.minimise(*cost, query.budget.deadline)
+            self._note(formulation, solution)
+            if solution.duals is not None:
+                duals, column = [formulation.by_block(solution.duals)], objective[None, :, None]
+                found = proved_bounds(relaxation, relaxation.output, column, duals, signs)
+                best = max(best, float(found))
+            if query.goal is not None and best > query.goal:
+                break
+        return best
 
     def _solve(self, stop: int, objective: Objective, goal: float | None) -> Tensor:
         query = self._query

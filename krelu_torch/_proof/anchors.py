@@ -81,9 +81,10 @@ class Anchors:
         value = self.value(index)
         return Bounds(down(value - below), up(value + above))
 
-    def multiplies(self, sizes: Tensor) -> None:
-        """Takes note that coefficients, which may have underflowed, meet values of these sizes."""
-        self._mass = self._mass + sizes.detach().reshape(len(sizes), -1).sum(1)
+    def multiplies(self, sizes: Tensor, products: float) -> None:
+        """These sizes meet coefficients, each a sum of ``products`` that may underflow."""
+        total = sizes.detach().reshape(len(sizes), -1).sum(1)
+        self._mass = self._mass.add(total, alpha=gamma(products, total.dtype))
 
     @property
     def floor(self) -> Tensor:
@@ -131,12 +132,14 @@ class Anchors:
             summed_in = dtype if precise is None else precise.dtype
             on_anchor = gamma(counts.forward, summed_in) + gamma(counts.folded, dtype)
             on_deviation = gamma(counts.backward + counts.folded, dtype)
-            errors = [
-                scaled(radius, on_deviation) + scaled(x.abs(), on_anchor)
-                for radius, x in zip(radii, inputs, strict=True)
-            ]
-            for part in (*errors, *(error for error in earlier if error is not None)):
-                self.multiplies(part)
+            errors = []
+            for radius, x, before in zip(radii, inputs, earlier, strict=True):
+                size = x.abs()
+                own = (radius * on_deviation).add_(size, alpha=on_anchor)
+                errors.append(own.add_(size.add_(radius).sign_(), alpha=tiny(dtype)))
+                self.multiplies(
+                    radius if before is None else radius + before, counts.backward + FEW
+                )
             error = reached(layer, counts, earlier, errors, on_anchor).add(
                 value.abs(), alpha=unit(dtype)
             )

@@ -22,7 +22,7 @@ from .._rounding import gamma, grown, tiny
 from .._tensors import converted, halves
 from .blocks import Block
 from .errors import FEW, scaled
-from .maps import AffineMap
+from .maps import AffineMap, dot
 
 
 class Choice(NamedTuple):
@@ -61,8 +61,8 @@ class ReLUs(Neurons):
         self._lower = grown(block.lower.clamp(max=0), block.size + FEW)[..., None]
         self._upper = grown(block.upper.relu(), block.size + FEW)[..., None]
         if splits is not None:
-            self._lower = torch.addcmul(self._lower, self._lower, splits.relu(), value=-1)
-            self._upper = torch.addcmul(self._upper, self._upper, splits.clamp(max=0))
+            self._lower = (1 - splits).clamp_(max=1).mul_(self._lower)
+            self._upper = (1 + splits).clamp_(max=1).mul_(self._upper)
         self.hulls = None if block.hulls is None else HullSets(block)
 
     def least(
@@ -92,14 +92,14 @@ class HullSets:
         self._places = (torch.cat([members, members + block.size], 2) + first).flatten()
         count = members.shape[1] + 2 * members.shape[2] + FEW
         error = scaled(self.lifted.abs().amax(2).flatten(1), gamma(2 * count, like.dtype))
-        self._error = grown(error + tiny(like.dtype), error.shape[1])[:, None]
+        self._error = grown(error + tiny(like.dtype), error.shape[1])
 
     def least(self, groups: Tensor, gains: list[Tensor], losses: list[Tensor]) -> list[Tensor]:
         """Returns the groups' coefficients on each neuron's ``x`` and ``z``, summed."""
         self.values = self.lifted @ groups
         self.lowest = self.values.amin(2, keepdim=True)
         gains.append(self.lowest.sum((1, 2)))
-        losses.append((self._error @ groups.abs().flatten(1, 2))[:, 0])
+        losses.append(dot(self._error, groups.abs().flatten(1, 2)))
         total = groups.new_zeros(len(groups) * 2 * self._neurons, groups.shape[-1])
         total = total.index_add_(0, self._places, groups.flatten(0, 2))
         return halves(total.reshape(len(groups), 2 * self._neurons, -1), 1)
@@ -168,8 +168,8 @@ def dual_bound(
     losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
 
     def through_map(k: int, on_x: Tensor) -> Tensor:
-        gains.append((affine.offsets[k][:, None] @ on_x)[:, 0])
-        losses.append((affine.errors[k][:, None] @ on_x.abs())[:, 0])
+        gains.append(dot(affine.offsets[k], on_x))
+        losses.append(dot(affine.errors[k], on_x.abs()))
         return on_x
 
     def relax(k: int, weight: Tensor) -> Tensor:

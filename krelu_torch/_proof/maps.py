@@ -30,6 +30,11 @@ Relax = Callable[[int, Tensor], Tensor]
 Activate = Callable[[int, Tensor], Tensor]
 
 
+def dot(values: Tensor, columns: Tensor) -> Tensor:
+    """``[batch, rows]`` from ``[batch, neurons]`` and ``[batch, neurons, rows]``."""
+    return torch.bmm(values.unsqueeze(1), columns).squeeze(1)
+
+
 class AffineMap(ABC):
     """``offsets[k]`` is block k's ``x`` ``[batch, neurons]`` at the centre, all ``z`` zero.
 
@@ -118,7 +123,7 @@ class GraphMap(AffineMap):
         value, anchors = self._anchors.value(graph.output), self._anchors
         parts = (value, anchors.error(graph.output), value.abs() + anchors.reach(graph.output))
         self._add_offsets(*(part.flatten(1) for part in parts))
-        anchors.multiplies(torch.ones_like(self.unit))
+        anchors.multiplies(torch.ones_like(self.unit), sum(self.sizes) + graph.widest + FEW)
         self.floor = anchors.floor
 
     def _anchor(self, block: Block) -> Tensor:
@@ -136,8 +141,8 @@ class GraphMap(AffineMap):
         )
         terms = torch.addcmul(block.constant.abs().flatten(1), through, reach)
         terms = terms.scatter_add_(1, index, block.gain.abs() * block.reach)
-        for part in (reach + earlier, size + block.reach):
-            anchors.multiplies(part)
+        anchors.multiplies(reach + earlier, FEW)
+        anchors.multiplies(size + block.reach, sum(self.sizes) + FEW)
         error = torch.addcmul(block.stray.flatten(1), through, earlier) + tiny(dtype)
         return grown(error.add_(terms, alpha=gamma(FEW, dtype)), error.shape[1] + FEW)
 
@@ -163,7 +168,7 @@ class GraphMap(AffineMap):
         def through(index: int, rows: Rows) -> Rows:
             k = self._numbers[index]
             block, values = self.blocks[k], rows.values.flatten(2)
-            losses.append((self._passing[k][:, None] @ values.abs().mT)[:, 0])
+            losses.append(dot(self._passing[k], values.abs().mT))
             places = block.index[:, None].expand(-1, values.shape[1], -1)
             on_z = (values.gather(2, places) * block.gain[:, None]).mT.contiguous()
             values = values * block.through.flatten(1)[:, None]

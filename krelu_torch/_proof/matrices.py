@@ -12,10 +12,10 @@ from torch import Tensor
 from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._resources import Budget
-from .._rounding import gamma, grown
+from .._rounding import gamma, grown, tiny
 from .._tensors import slices
 from .errors import FEW, scaled
-from .maps import Activate, AffineMap, GraphMap, Relax
+from .maps import Activate, AffineMap, GraphMap, Relax, dot
 from .walking import pull_back
 
 
@@ -72,9 +72,11 @@ class MatrixMap(AffineMap):
             assert rows is not None
             basis = rows.values.flatten(2) * self.unit[:, None]
             self.basis, self._basis_transposed = Matrix(basis), Matrix(basis.mT.contiguous())
-            size = (self._start_size[:, None] @ self._basis_transposed.dense.abs())[:, 0]
+            size = dot(self._start_size, self._basis_transposed.dense.abs())
             self._start_floor = self.floor[:, None]
             self._start_size = grown(size, basis.shape[2]) + self._start_floor
+        underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self._start_size.sum(1)
+        self.floor = self.floor + underflow * tiny(self.unit.dtype)
 
     def _bottleneck(self) -> tuple[int, Tensor | None]:
         if not self.blocks:
@@ -114,7 +116,7 @@ class MatrixMap(AffineMap):
                 error = scaled(self._start_size, gamma(count, dtype)) + self._start_floor
             else:
                 error = scaled(self.blocks[j].reach, gamma(count, dtype))
-            total = total + grown((error[:, None] @ matrix.abs())[:, 0], matrix.shape[1])
+            total = total + grown(dot(error, matrix.abs()), matrix.shape[1])
         return grown(total, self.sizes[k] + len(self.sizes) + FEW)
 
     def _piece(self, k: int, rows: slice) -> dict[int, Tensor]:

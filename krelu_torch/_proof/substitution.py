@@ -55,7 +55,7 @@ class Band:
 
 def anchors_for(graph: Graph, region: InputSet) -> Anchors:
     anchors = Anchors(graph, 0, region.center[:, None], region.radius[:, None])
-    anchors.multiplies(region.radius if region.unit is None else region.radius / region.unit)
+    anchors.multiplies(region.radius if region.unit is None else region.radius / region.unit, FEW)
     return anchors
 
 
@@ -88,7 +88,7 @@ class Linearisation:
         source = self.graph.source(index)
         (slope, offset), earlier = steepest(lower, upper), self.anchors.error(source)
         reach = size_of(inputs) + self.anchors.value(source).abs()
-        self.anchors.multiplies(reach + earlier)
+        self.anchors.multiplies(reach + earlier, _BAND_ROUNDINGS)
         size = torch.addcmul(offset, slope, reach)
         error = torch.addcmul(size * gamma(_BAND_ROUNDINGS, size.dtype), slope, earlier)
         error = error + (activation_error(self.graph, index, reach, size) + tiny(size.dtype))
