@@ -6,6 +6,7 @@ from functools import cache
 import pytest
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
@@ -117,3 +118,29 @@ def test_reads_to_the_host_do_not_grow_with_the_batch(method):
         return seen.count
 
     assert 0 < reads(32, 24) <= reads(2, 8) + 6
+
+
+class WithoutDouble(TorchFunctionMode):
+    """The lazy device as Apple's MPS is."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if (
+            isinstance(result, torch.Tensor)
+            and result.is_cpu is False
+            and result.dtype == torch.float64
+        ):
+            raise TypeError("this device has no float64")
+        return result
+
+
+@pytest.mark.parametrize("method", ["crown", kr.KReLU(k=2, steps=1)], ids=str)
+def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
+    _start_lazy()
+    model = by_hand(([[1], [-1]], [0, 0]), ([[-1, -1], [0, 0]], [1, 0]))
+    net, x = kr.wrap(model, torch.zeros(1, 1)).to("lazy"), torch.zeros(3, 1)
+    with WithoutDouble():
+        options = {"method": method, "attack": False, "out": tmp_path / "r"}
+        report = kr.certify(net, x, eps=[0.5, 1 - 1e-9, 2], **options)
+    assert report.certified.tolist() == [True, True, False] and 0 < report.margin[1] <= 1e-9
+    assert not any("fail" in reason for reason in report.reasons.values())

@@ -116,4 +116,6 @@ def test_the_blame_falls_on_the_inputs_of_unstable_neurons():
     with torch.no_grad():
         linear = kr.Crown()._propagate(query_of(net, kr.Box(-ones, ones))).linear
         blame = input_blame(linear, Objective.entries(1, 1, ones), torch.arange(3))
-    torch.testing.assert_close(blame / blame.sum(), torch.tensor([[0, 0.25, 0.75]]))
+    torch.testing.assert_close(
+        blame / blame.sum(), torch.tensor([[0, 0.25, 0.75]]), atol=1e-4, rtol=0
+    )

@@ -139,8 +139,10 @@ OPERATIONS = {
     "batch norm 1d": nn.Sequential(nn.Flatten(), batch_norm(nn.BatchNorm1d, 50)),
     "dropout": nn.Sequential(nn.Dropout(), nn.Dropout2d()),
     "linear on rank 4": nn.Linear(5, 3),
-    "products with constants": lambda x: MATRIX @ x + x @ MATRIX + (x @ VECTOR)[..., None],
-    "einsum": lambda x: torch.einsum("bcij,jk->bkic", x, MATRIX),
+    "products with constants": lambda x: (
+        MATRIX.to(x) @ x + x @ MATRIX.to(x) + (x @ VECTOR.to(x))[..., None]
+    ),
+    "einsum": lambda x: torch.einsum("bcij,jk->bkic", x, MATRIX.to(x)),
     "arithmetic": lambda x: 1 - (x - PLANES) / VECTOR * -2 + torch.sub(-x, x.mT, alpha=3),
     "broadcast": lambda x: x[:, :1, :, :1] + x[:, :, :1] - PLANES,
     "product": lambda x: x * x.mean((2, 3), keepdim=True).sigmoid() + x * x,

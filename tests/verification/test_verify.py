@@ -135,3 +135,31 @@ def test_one_easy_instance_of_each_public_network_and_verdict():
     for row in {(row["onnx"].partition("/")[0], row["verdict"]): row for row in solved}.values():
         result = kr.verify(folder / row["onnx"], folder / row["vnnlib"], timeout=3)
         assert result.verdict in (row["verdict"], "timeout"), (row, result.reason)
+
+
+@pytest.mark.parametrize(
+    ("unsafe", "verdict"),
+    [
+        ("(>= Y_0 0.09)", "sat"),
+        # The nearest float32 is 0.1000000015, but the input is 0.1.
+        ("(>= Y_0 0.100000001)", "unsat"),
+        ("(<= Y_0 0.100000001)", "unknown"),
+    ],
+)
+def test_an_input_fixed_between_two_numbers(files, unsafe, verdict):
+    result = kr.verify(
+        *files(f"(assert (= X_0 0.1))(assert (= X_1 0))(assert {unsafe})"), timeout=3
+    )
+    assert result.verdict == verdict
+    if result.verdict == "sat":
+        assert result.inputs.tolist() == [0.1, 0] and "(X_0 0.1)" in str(result)
+
+
+def test_a_needle_is_found(tmp_path):
+    layers = ([[1], [-1]], [-0.25, 0.25]), ([[-1e9, -1e9]], [1]), ([[1]], [0])
+    network = export_onnx(by_hand(*layers), torch.zeros(1, 1), tmp_path / "n.onnx")
+    text = (
+        "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (<= 0 X_0 1))(assert (>= Y_0 0.5))"
+    )
+    (tmp_path / "p.vnnlib").write_text(text)
+    assert kr.verify(network, tmp_path / "p.vnnlib", timeout=5).inputs.tolist() == [0.25]

@@ -1,0 +1,168 @@
+"""Every method against the exact least margin, with no tolerance and with the attack off."""
+
+import warnings
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch import _rounding
+from krelu_torch._dual.relaxation import Relaxation
+from krelu_torch._krelu.octahedra import add_hulls
+from krelu_torch._proof.dual import Choice, dual_bound, neurons_of
+from krelu_torch._proof.objectives import Objective
+from tests.proof.exact import KINDS, exact, is_at_most, problem
+from tests.support import PROPAGATION, by_hand, query_of
+
+PROVING = [
+    *PROPAGATION,
+    kr.AlphaCrown(4),
+    "lp-last",
+    "lp-all",
+    kr.KReLU(k=2, steps=2, lp_neurons="all"),
+    kr.KReLUDual(steps=4),
+    kr.Branch(timeout=0.1),
+    kr.Branch(timeout=0.1, k=2),
+]
+SEEDS, DTYPES = (
+    st.integers(0, 10**6),
+    st.sampled_from([torch.float32, torch.float32, torch.float64]),
+)
+
+
+def wrapped(case):
+    return kr.wrap(case.model, case.ball.center)
+
+
+@torch.no_grad()
+def margin(case, method):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the bounds are valid")
+        return wrapped(case).margins(case.ball, [0], method)[0, 1].item()
+
+
+def verdict(case, method):
+    options = {"method": method, "attack": False, "workers": 1, "timeout": 2}
+    return kr.certify(wrapped(case), case.ball, [0], **options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(seed=SEEDS, dtype=DTYPES)
+def test_no_bound_passes_the_truth(kind, seed, dtype):
+    case = problem(kind, seed, dtype)
+    for method in PROVING:
+        assert is_at_most(margin(case, method), case.least), method
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=3)
+@given(seed=SEEDS, dtype=DTYPES)
+def test_a_margin_just_below_zero_is_never_certified(kind, seed, dtype):
+    case = problem(kind, seed, dtype)
+    truth = case.with_margin(0)
+    for method in [*PROVING, "auto", *["milp"] * (case.ball.norm != 2)]:
+        report = verdict(case, method)
+        assert not report.certified and is_at_most(report.margin.item(), truth), method
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(seed=SEEDS)
+def test_a_margin_below_single_precision_is_certified_in_double(kind, seed):
+    case = problem(kind, seed)
+    values = [point[0] for point in case.corners[-1]]
+    truth = case.with_margin(max(map(abs, values)) / 10**6)
+    report = verdict(case, "auto")
+    # The model's own rounding may mislabel a point, and that is a counterexample too.
+    assert report.status != ["unknown"] and is_at_most(report.margin.item(), truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(seed=SEEDS, dtype=DTYPES, method=st.sampled_from(["ibp", "crown", kr.AlphaCrown(2)]))
+@torch.no_grad()
+def test_inner_and_output_bounds_enclose(kind, seed, dtype, method):
+    case = problem(kind, seed, dtype)
+    net = wrapped(case)
+    found = {int(name) - 1: b for name, b in net.layer_bounds(case.ball, method).items()}
+    for place, bounds in {**found, -1: net.bounds(case.ball, method)}.items():
+        neurons = zip(*case.corners[place], strict=True)
+        for lower, upper, values in zip(*(s[0].tolist() for s in bounds), neurons, strict=True):
+            assert is_at_most(lower, min(values)) and is_at_most(-upper, -max(values))
+
+
+@pytest.mark.parametrize("kind", ["plain", "cancelling", "long"])
+@given(seed=SEEDS)
+@torch.no_grad()
+def test_linear_bounds_hold_at_a_point(kind, seed):
+    case = problem(kind, seed)
+    case.ball = kr.Ball(case.ball.center, 0)
+    lines = wrapped(case).linear_bounds(case.ball)
+    truth = case.model.double()(case.ball.center.double())[0, 0].item()
+    x = exact(case.ball.center[0])
+    lower, upper = (
+        sum(w * entry for w, entry in zip(exact(weight[0, 0]), x, strict=True)) + exact(bias[0, 0])
+        for weight, bias in (lines[:2], lines[2:])
+    )
+    assert lower <= truth <= upper
+
+
+@pytest.mark.parametrize("multiplied", [False, True])
+@given(seed=SEEDS, kind=st.sampled_from(["plain", "cancelling", "steep"]), power=st.integers(-9, 9))
+@torch.no_grad()
+def test_any_suggestion_gives_a_valid_bound(multiplied, seed, kind, power):
+    case = problem(kind, seed)
+    objective = Objective(torch.tensor([[[1.0, 0.0]]]))
+    query = query_of(wrapped(case), case.ball, objective)
+    kr.Crown()._run(query)
+    relaxation = Relaxation(
+        query.graph, query.region, query.inner, query.budget, multiplied=multiplied
+    )
+    for k in range(relaxation.output):
+        add_hulls(relaxation, k, kr.KReLUDual(2)._recipe, objective)
+
+    def suggest(k, weight):
+        hulls, rows = relaxation.blocks[k].hulls, weight.shape[2]
+        groups = hulls and torch.randn(*hulls.members.shape[:2], 4, rows) * 10.0**power
+        return Choice(
+            weight * torch.rand_like(weight).round() + torch.randn_like(weight) * 10.0**power,
+            groups,
+        )
+
+    neurons = {k: neurons_of(block) for k, block in enumerate(relaxation.blocks)}
+    columns = objective.weight.mT.expand(-1, -1, 200)
+    found = dual_bound(relaxation.map, relaxation.output, columns, neurons, suggest).least
+    assert is_at_most(found.max().item(), case.least)
+
+
+@pytest.mark.parametrize("method", PROVING, ids=str)
+def test_these_tests_fail_without_the_error_terms(method, monkeypatch):
+    monkeypatch.setitem(_rounding.FORMATS, torch.float32, _rounding.Format(0.0, 0.0))
+    cases = (problem(kind, seed) for seed in range(20) for kind in ("long", "cancelling", "steep"))
+    assert any(not is_at_most(margin(case, method), case.least) for case in cases)
+
+
+def test_a_large_knot_and_a_long_average_cost_little():
+    x = torch.full((1, 1, 32, 32), 0.6)
+    model = nn.Sequential(nn.Hardtanh(-1e30, 1000.0), nn.AvgPool2d(32), nn.Flatten())
+    lower, upper = (side.item() for side in kr.wrap(model, x).bounds(kr.Ball(x, 0.125)))
+    middle = x.max().item()
+    assert middle - 0.1252 < lower <= middle - 0.125 and middle + 0.125 <= upper < middle + 0.1252
+
+
+def test_only_a_certificate_from_the_milp_solver_is_marked_as_trusted(tmp_path):
+    # The sum is relu(x) + relu(-x) - |x| = 0, which no relaxation of single neurons can see.
+    model = by_hand(([[1], [-1], [1], [-1]], [0] * 4), ([[1, 1, -1, -1], [0] * 4], [0.1, 0]))
+    options = {"eps": [1, 0.01], "attack": False, "workers": 1}
+    report = kr.certify(model, torch.zeros(2, 1), method="milp", out=tmp_path / "r", **options)
+    assert report.certified.all() and report.trusted.tolist() == [True, False]
+    assert "MILP" in str(report) and kr.Report.load(tmp_path / "r").trusted.tolist() == [
+        True,
+        False,
+    ]
+    report = kr.certify(model, torch.zeros(2, 1), **options)
+    assert report.certified.all() and not report.trusted.any() and "MILP" not in str(report)
