@@ -16,6 +16,7 @@ def main() -> None:
     arguments.add_argument("--methods", nargs="+", default=["auto"], help=f"also {list(VARIANTS)}")
     arguments.add_argument("--images", type=int, default=100)
     arguments.add_argument("--timeout", type=float, default=10.0)
+    arguments.add_argument("--deployed", action="store_true")
     options = arguments.parse_args()
     header(
         "case",
@@ -43,6 +44,7 @@ def main() -> None:
                 eps=case.eps,
                 method=VARIANTS.get(method, method),
                 timeout=options.timeout,
+                deployed=options.deployed,
             )
             row(
                 name,
