@@ -6,6 +6,7 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,11 @@ def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
     if dtype == torch.float64:
         return tensor.to(device).to(dtype)
     return tensor.to(dtype).to(device)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """The one image's part of a batch, in float64 on the host."""
+    return tensor.detach().cpu()[0].double().numpy()
 
 
 def parts(tensor: Tensor, sizes: Sequence[int], dim: int) -> list[Tensor]:

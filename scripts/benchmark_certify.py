@@ -8,7 +8,7 @@ from cases import Case, header, parser, row
 
 import krelu_torch as kr
 
-VARIANTS = {"branch-k2": kr.Branch(k=2), "branch-k3": kr.Branch(k=3)}
+VARIANTS = {"branch-k3": kr.Branch(k=3)}
 
 
 def main() -> None:

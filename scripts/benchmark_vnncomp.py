@@ -34,8 +34,8 @@ def replays(instance: dict[str, str], result: kr.Verification) -> bool:
     x = result.inputs
     values = {"X": x, "Y": read_onnx(FOLDER / instance["onnx"])[1](x)}
     return any(
-        (case.lower - 1e-7 <= x).all()
-        and (x <= case.upper + 1e-7).all()
+        (case.lower <= x).all()
+        and (x <= case.upper).all()
         and all(
             sum(c * float(values[letter][i]) for (letter, i), c in terms) <= limit
             for terms, limit in rows

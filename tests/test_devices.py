@@ -3,6 +3,7 @@
 import copy
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -12,6 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import krelu_torch as kr
 from krelu_torch._branching import search
 from krelu_torch._dual import ascent
+from krelu_torch._dual.shares import Shares
+from krelu_torch._krelu.separation import by_inputs
+from krelu_torch._proof.cuts import CutTerms, Variables
+from tests.krelu.test_cuts import relaxed
 from tests.support import PROPAGATION, by_hand, dense, residual
 
 METHODS = [
@@ -144,3 +149,19 @@ def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
         report = kr.certify(net, x, eps=[0.5, 1 - 1e-9, 2], **options)
     assert report.certified.tolist() == [True, True, False] and 0 < report.margin[1] <= 1e-9
     assert not any("fail" in reason for reason in report.reasons.values())
+
+
+@torch.no_grad()
+def test_cuts(device):
+    def bound(device):
+        model, x = dense(3, 4, 1).to(device), torch.zeros(1, 3, device=device)
+        query, relaxation = relaxed(model, kr.Ball(x, 1))
+        variables = Variables(relaxation.map, 0)
+        cuts = by_inputs(variables, variables.upper, np.arange(relaxation.blocks[0].size))
+        plain = ascent.Ascent(relaxation, 1, query.objective.weight)
+        shares = Shares(
+            CutTerms(variables, cuts), x.new_full((1, len(cuts), 1), 0.5), plain.multipliers[0]
+        )
+        return plain.with_shares({0: shares}).run(ascent.Schedule(1)).plane()[0]
+
+    torch.testing.assert_close(bound(device).cpu(), bound("cpu"), atol=1e-3, rtol=0)

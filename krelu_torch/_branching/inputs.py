@@ -19,7 +19,7 @@ from .._query import Query
 from .._regions import InputSet
 from .._tensors import runs
 from .choosing import most_urgent
-from .rounds import targets, unfinished_rows
+from .rows import targets, unfinished_rows
 
 #: With more free inputs than this, halving them one by one cannot keep up with splitting neurons.
 MOST_INPUTS = 12

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._dual.ascent import Ascent, Schedule, rows_at_once
 from .._dual.multipliers import Triangles, multipliers_for, typical_size
 from .._dual.relaxation import Relaxation
+from .._dual.shares import Shares
 from .._proof.frontier import Frontier
 from .._tensors import parts, slices
 from .choosing import most_urgent
@@ -28,11 +30,16 @@ class NeuronSearch:
 
     A node fixes some neurons' signs. It stores them, its dual variables, from which its children
     start, and the neuron to split next, or -1 if none is left. ``start`` is the ascent for a
-    root, and ``step`` that for any other node.
+    root, or the one root's own with its cuts, and ``step`` that for any other node.
     """
 
     def __init__(
-        self, relaxation: Relaxation, stop: int, objective: Tensor, start: Schedule, step: Schedule
+        self,
+        relaxation: Relaxation,
+        stop: int,
+        objective: Tensor,
+        start: Schedule | Ascent,
+        step: Schedule,
     ) -> None:
         self.relaxation, self.stop, self._step = relaxation, stop, step
         self.objective = objective[0].T.contiguous()
@@ -43,9 +50,13 @@ class NeuronSearch:
         self.watch: Callable[[Tensor], None] | None = None
 
         def root_nodes(roots: slice) -> list[Tensor]:
-            ascent = Ascent(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
-            own = [ascent.multipliers[k] for k in self.blocks]
-            self._state_sizes = [m.state.shape[1] for m in own]
+            if isinstance(start, Ascent):
+                ascent = start.run(Schedule(1, 0.0))
+            else:
+                ascent = Ascent(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
+            self._cuts = {k: own.terms for k, own in ascent.shares.items()}
+            self._state_sizes = [state.shape[1] for state in self._states(ascent)]
+            own = [ascent.shares.get(k, ascent.multipliers[k]) for k in self.blocks]
             scale = torch.cat([typical_size(m.weight)[0] for m in own]).T
             scale = scale + 0.01 * scale.amax(1, keepdim=True) + 1e-30
             return [ascent.lower[0], scale, *self._stored(ascent)]
@@ -54,6 +65,13 @@ class NeuronSearch:
         bound, scale, state, neuron = map(torch.cat, zip(*pieces, strict=True))
         self._scale = scale * (_MULTIPLIER_RATE / step.rate)
         signs = torch.zeros(len(bound), sum(self.sizes), dtype=torch.int8, device=bound.device)
+        starts = itertools.accumulate(self._state_sizes, initial=0)
+        own = (
+            start + torch.arange(size, device=bound.device)
+            for start, size in zip(starts, self.sizes, strict=False)
+        )
+        #: Where each neuron's own variable is in a node's state.
+        self._variable = torch.cat(list(own))
         self.frontier = Frontier(bound, [signs, state, neuron], relaxation.budget.memory // 2)
 
     def run(
@@ -97,32 +115,35 @@ class NeuronSearch:
                 frontier.close(done)
         return frontier.lower()
 
+    def ascent_at(self, nodes: Tensor) -> Ascent:
+        """The ascent of these open nodes, from where it stopped."""
+        signs, state, _ = self.frontier.rows(nodes)
+        return self._resumed(self.frontier.root[nodes], signs, state)
+
+    def _resumed(self, root: Tensor, signs: Tensor, state: Tensor) -> Ascent:
+        dtype, layout = self.objective.dtype, torch.contiguous_format
+        states = parts(state.T.to(dtype, memory_format=layout)[None], self._state_sizes, 1)
+        splits = parts(signs.T.to(dtype, memory_format=layout)[None], self.sizes, 1)
+        scales = slices(self._scale.index_select(0, root).T.contiguous(), 0)
+        multipliers = {
+            k: multipliers_for(self.relaxation.blocks[k], len(root), own, split, scale)
+            for k, own, split, scale in zip(self.blocks, states, splits, scales, strict=False)
+        }
+        shares = {
+            k: Shares(terms, own, multipliers[k])
+            for (k, terms), own in zip(self._cuts.items(), states[len(splits) :], strict=True)
+        }
+        objective = self.objective.index_select(0, root).T.contiguous()[None]
+        return Ascent(self.relaxation, self.stop, objective, multipliers, shares)
+
     def _split(self, parents: Tensor) -> None:
-        frontier, like = self.frontier, self.objective
+        frontier = self.frontier
         signs, state, neuron = frontier.rows(parents)
         neuron, root = neuron[:, None], frontier.root[parents].repeat(2)
         signs = torch.cat([signs.scatter(1, neuron, 1), signs.scatter(1, neuron, -1)])
-        state = state.T.to(like.dtype, memory_format=torch.contiguous_format)
-        states = parts(torch.cat([state, state], 1)[None], self._state_sizes, 1)
-        splits = parts(
-            signs.T.to(like.dtype, memory_format=torch.contiguous_format)[None], self.sizes, 1
-        )
-        scales = self._scale.index_select(0, root).T.contiguous()
-        multipliers = {}
-        first = 0
-        for k, size, own, split, scale in zip(
-            self.blocks, self.sizes, states, splits, slices(scales, 0), strict=True
-        ):
-            # The split neuron's variable turns from a slope into a multiplier, starting at zero.
-            place = neuron.repeat(2, 1).T[None] - first
-            inside = place.clamp(0, size - 1)
-            own.scatter_(1, inside, own.gather(1, inside) * (place != inside))
-            multipliers[k] = multipliers_for(
-                self.relaxation.blocks[k], len(root), own, split, scale
-            )
-            first += size
-        objective = self.objective.index_select(0, root).T.contiguous()[None]
-        ascent = Ascent(self.relaxation, self.stop, objective, multipliers)
+        # The split neuron's variable turns from a slope into a multiplier, starting at zero.
+        state.scatter_(1, self._variable[neuron], 0)
+        ascent = self._resumed(root, signs, torch.cat([state, state]))
         self._converge(ascent, frontier.bound[parents].repeat(2))
         frontier.branch(parents, ascent.lower[0], [signs, *self._stored(ascent)])
         if self.watch is not None:
@@ -132,23 +153,29 @@ class NeuronSearch:
 
     def _converge(self, ascent: Ascent, inherited: Tensor) -> None:
         """Goes on while steps gain about as much as the split did, as they do with few inputs."""
+        # Cuts bring more variables, which take longer to follow a split.
+        enough = 0.25 if ascent.shares else 0.4
         for _ in range(_MOST_RUNS):
             before = torch.maximum(ascent.lower[0], inherited)
             after = torch.maximum(ascent.run(self._step).lower[0], inherited)
-            if not (after - before).sum() > 0.4 * (after - inherited).sum():
+            if not (after - before).sum() > enough * (after - inherited).sum():
                 break
 
+    def _states(self, ascent: Ascent) -> list[Tensor]:
+        own = [ascent.multipliers[k].state for k in self.blocks]
+        return own + [shares.state for shares in ascent.shares.values()]
+
     def _stored(self, ascent: Ascent) -> list[Tensor]:
+        state = torch.cat(self._states(ascent), 1)[0].T
+        state = state.to(torch.float16, memory_format=torch.contiguous_format)
         own = [ascent.multipliers[k] for k in self.blocks]
-        state = torch.cat([m.state[0] for m in own]).T.to(
-            torch.float16, memory_format=torch.contiguous_format
-        )
+        uncut = {k: shares.weight for k, shares in ascent.shares.items()}
         gains = [
             # Any neuron that is still relaxed comes before one that is not.
-            m.gains()[0].nan_to_num_(0).add_(m.free[0] - 1)
+            m.gains(uncut.get(k))[0].nan_to_num_(0).add_(m.free[0] - 1)
             if isinstance(m, Triangles)
             else torch.full_like(m.weight[0], -1)
-            for m in own
+            for k, m in zip(self.blocks, own, strict=True)
         ]
         best, neuron = torch.cat(gains).max(0)
         return [state, neuron.masked_fill(best < -0.5, -1)]

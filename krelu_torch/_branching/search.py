@@ -9,10 +9,10 @@ from __future__ import annotations
 import itertools
 
 from .._attacks import attack
-from .._krelu.octahedra import HullRecipe
 from .._query import Query
 from .inputs import InputSearch, has_few_inputs
-from .rounds import search_round, unfinished_rows
+from .rounds import search_round
+from .rows import unfinished_rows
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
 _ATTACK_SHARE = 0.04
@@ -20,13 +20,13 @@ _ATTACK_SHARE = 0.04
 _TRAILING_SHARE = 0.1
 
 
-def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
+def branch_and_bound(query: Query, group_size: int) -> None:
     def over() -> bool:
         return query.settled or not len(unfinished_rows(query)) or query.budget.seconds <= 0
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
     seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE
-    overrun = 0.0
+    overrun, set_up = 0.0, dict[int, float]()
     for number in itertools.count():
         if over():
             return
@@ -44,7 +44,7 @@ def branch_and_bound(query: Query, hulls: HullRecipe | None) -> None:
         by_inputs = float(query.lower.min())
         if over():
             return
-        exhausted = search_round(query, round_ends.seconds, hulls)
+        exhausted = search_round(query, round_ends.seconds, group_size, set_up)
         if exhausted and (inputs is None or query.graph.piecewise_linear):
             return
         overrun = -round_ends.seconds

@@ -12,6 +12,7 @@ from .._proof.objectives import Objective
 from .._tensors import halves
 from .multipliers import Multipliers, multipliers_for
 from .relaxation import Relaxation
+from .shares import Shares
 
 # Adam's decay rates. They are short, as the gradient jumps whenever the minimiser does.
 _MOMENTUM, _MEMORY = 0.6, 0.9
@@ -32,6 +33,27 @@ class Schedule:
         return float(self.rate * unbiased * self.cooling(step))
 
 
+class Average:
+    """The mean of the steps' minimisers, which is about the relaxation's own solution.
+
+    It has each block's ``x``, ``z`` and the ``weight`` on that. The start is ``z[-1]``.
+    """
+
+    def __init__(self) -> None:
+        self.x: dict[int, Tensor] = {}
+        self.z: dict[int, Tensor] = {}
+        self.weight: dict[int, Tensor] = {}
+        self._steps = 0
+
+    def begin(self, start: Tensor) -> None:
+        self._steps += 1
+        self.z[-1] = self.z.get(-1, start).lerp(start, 1 / self._steps)
+
+    def add(self, k: int, x: Tensor, z: Tensor, weight: Tensor) -> None:
+        for table, value in ((self.x, x), (self.z, z), (self.weight, weight)):
+            table[k] = table.get(k, value).lerp(value, 1 / self._steps)
+
+
 class Ascent:
     """Lower bounds on ``objective . x`` for the ``x`` of block ``stop``.
 
@@ -44,7 +66,9 @@ class Ascent:
         stop: int,
         objective: Tensor,
         multipliers: dict[int, Multipliers] | None = None,
+        shares: dict[int, Shares] | None = None,
     ) -> None:
+        self._relaxation = relaxation
         self.map, self.budget, self.stop = relaxation.map, relaxation.budget, stop
         self.objective = objective
         self.multipliers = multipliers or {
@@ -52,8 +76,22 @@ class Ascent:
             for k in relaxation.before(stop)
         }
         self._neurons = {k: own.neurons for k, own in self.multipliers.items()}
-        self._moments: dict[int, tuple[Tensor, Tensor]] = {}
+        self.shares = shares or {}
+        self._cuts = {k: (own.terms, own.suggest) for k, own in self.shares.items()}
+        self._moments: dict[Multipliers | Shares, tuple[Tensor, Tensor]] = {}
         self.lower = self._evaluate()
+
+    def with_shares(self, shares: dict[int, Shares]) -> Ascent:
+        """It goes on from the same multipliers and bounds, with other cuts."""
+        other = Ascent(self._relaxation, self.stop, self.objective, self.multipliers, shares)
+        other.lower = torch.maximum(other.lower, self.lower)
+        return other
+
+    def at_root(self) -> Ascent:
+        """A fresh ascent with the same cuts and their shares, and with no neuron split."""
+        root = Ascent(self._relaxation, self.stop, self.objective)
+        shares = {k: Shares(s.terms, s.state, root.multipliers[k]) for k, s in self.shares.items()}
+        return root.with_shares(shares)
 
     def _evaluate(self) -> Tensor:
         self._plane = dual_bound(
@@ -62,35 +100,54 @@ class Ascent:
             self.objective,
             self._neurons,
             lambda k, weight: self.multipliers[k].suggest(weight),
+            self._cuts,
         )
         return self._plane.least
 
-    def _step(self, size: float, cooling: float) -> None:
+    def _step(self, size: float, cooling: float, average: Average | None) -> None:
+        outputs = {-1: self._plane.start()}
+
         def activate(k: int, x: Tensor) -> Tensor:
             if k not in self.multipliers:
                 return x
             own = self.multipliers[k]
             own.observe(x)
             z, gradient = own.forward(x, cooling)
-            if k in self._moments:
-                mean, square = self._moments[k]
-                mean.lerp_(gradient, 1 - _MOMENTUM)
-                square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
-            else:
-                mean, square = gradient * (1 - _MOMENTUM), (gradient * gradient).mul_(1 - _MEMORY)
-                self._moments[k] = mean, square
-            own.state = torch.addcmul(own.state, mean, square.add_(1e-30).rsqrt(), value=size)
-            own.project()
+            self._move(own, gradient, size)
+            if k in self.shares:
+                z, gradient = self.shares[k].forward(outputs, x, z)
+                self._move(self.shares[k], gradient, size)
+            if average is not None:
+                average.add(k, x, z, self.shares.get(k, own).weight)
+            outputs[k] = z
             return z
 
-        self.map.forward(self.stop, self._plane.start(), activate)
+        if average is not None:
+            average.begin(outputs[-1])
+        self.map.forward(self.stop, outputs[-1], activate)
 
-    def run(self, schedule: Schedule, goal: float | None = None) -> Ascent:
+    def _move(self, own: Multipliers | Shares, gradient: Tensor, size: float) -> None:
+        if own in self._moments:
+            mean, square = self._moments[own]
+            mean.lerp_(gradient, 1 - _MOMENTUM)
+            square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
+        else:
+            mean, square = gradient * (1 - _MOMENTUM), (gradient * gradient).mul_(1 - _MEMORY)
+            self._moments[own] = mean, square
+        own.state = torch.addcmul(own.state, mean, square.add_(1e-30).rsqrt(), value=size)
+        own.project()
+
+    def run(
+        self, schedule: Schedule, goal: float | None = None, *, average: bool = False
+    ) -> Ascent:
         """Takes the schedule's steps, unless time runs out or every row passes its ``goal``."""
+        self.average = Average()
         for step in range(schedule.steps if self.multipliers else 0):
             if step and (self.budget.seconds <= 0 or _passed(self.lower, goal, step)):
                 break
-            self._step(schedule.size(step), schedule.cooling(step))
+            self._step(
+                schedule.size(step), schedule.cooling(step), self.average if average else None
+            )
             self.lower = torch.maximum(self.lower, self._evaluate())
         return self
 

@@ -16,6 +16,8 @@ from .._proof.blocks import Block
 from .._proof.dual import Choice, Curves, Neurons, ReLUs
 from .._tensors import halves, parts
 
+_UNCUT = 0.7
+
 
 class Multipliers(ABC):
     """``state`` holds the variables, ``[batch, variables, rows]``, each on a scale of about one."""
@@ -128,17 +130,19 @@ class Triangles(Multipliers):
     def project(self) -> None:
         self.state = torch.minimum(self.state.relu_(), self.limit)
 
-    def gains(self) -> Tensor:
+    def gains(self, before_cuts: Tensor | None = None) -> Tensor:
         """About what splitting each neuron would add to the bound.
 
         That is the geometric mean, over the two branches, of the chord's distance from the branch
-        at the minimiser. A share of the intercept stands in for the minimiser's moving.
+        at the minimiser. A share of the intercept stands in for the minimiser's moving. With cuts,
+        most of the weight ``before_cuts`` counts too, as a split removes what they leave.
         """
         assert self.typical is not None
         chord = torch.addcmul(self.intercept, self.chord, self.typical)
+        weight = self.weight if before_cuts is None else self.weight.lerp(before_cuts, _UNCUT)
         both = (chord - self.typical).mul_(chord).relu_().sqrt_().mul_(self.free)
         return both.add_(self.intercept, alpha=0.07).mul_(
-            self.weight.neg().relu_().add_(self.weight.abs(), alpha=1e-3)
+            weight.neg().relu_().add_(weight.abs(), alpha=1e-3)
         )
 
     def sensitivity(self) -> Bounds:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -16,7 +17,14 @@ from .._layers.hinges import relu_chord
 from .._proof.blocks import Hulls
 from .._proof.objectives import Objective
 from .._proof.vertices import polytope_vertices
-from .strategies import LARGEST_GROUP, Candidates, DirectionRule, Grouping, relational_directions
+from .strategies import (
+    LARGEST_GROUP,
+    Candidates,
+    DirectionRule,
+    Grouping,
+    all_directions,
+    relational_directions,
+)
 
 #: The weights of neurons are read off at most this many of the rows that are asked for.
 _WEIGHED_ROWS = 32
@@ -47,20 +55,45 @@ def add_hulls(relaxation: Relaxation, k: int, recipe: HullRecipe, objective: Obj
         lambda: neuron_weights(relaxation, k, objective),
     )
     members = _checked(recipe.groups(candidates, min(recipe.k, block.size)), block.lower)
-    batch, groups, size = members.shape
+    block.hulls = find_hulls(relaxation, k, members, recipe.steps, recipe.directions)
+
+
+def find_hulls(
+    relaxation: Relaxation, k: int, members: Tensor, steps: int, rule: DirectionRule | None = None
+) -> Hulls | None:
+    """With no ``rule``, all directions are taken, in units of each neuron's width."""
+    block, (batch, groups, size) = relaxation.blocks[k], members.shape
     if not groups or size < 2:
-        return
-    directions = relational_directions(recipe.directions, size)
+        return None
+    directions = relational_directions(rule or all_directions, size)
     table = block.lower.new_tensor(directions).reshape(-1, size)
-    index = members[:, :, None].expand(-1, -1, len(table), -1).flatten(1, 2)
-    sums = Objective(-table.repeat(groups, 1).expand_as(index), index)
-    limits = -minimise(relaxation, k, sums, Schedule(recipe.steps))
     lower, upper = (
         t.gather(1, members.flatten(1)).reshape(-1, size) for t in (block.lower, block.upper)
     )
-    limits = limits.reshape(batch * groups, len(table))
-    vertices = polytope_vertices(directions, lower, upper, limits, relaxation.budget)
-    block.hulls = Hulls(members, vertices.unflatten(0, (batch, groups)))
+    scale = torch.ones_like(lower)
+    if rule is None:
+        scale = (upper - lower).clamp(min=torch.finfo(lower.dtype).tiny).reciprocal()
+    index = members[:, :, None].expand(-1, -1, len(table), -1).flatten(1, 2)
+    sums = Objective((-table * scale[:, None]).reshape(index.shape), index)
+    limits = -minimise(relaxation, k, sums, Schedule(steps)).reshape(batch * groups, len(table))
+    vertices = polytope_vertices(directions, lower, upper, limits, relaxation.budget, scale)
+    return Hulls(members, vertices.unflatten(0, (batch, groups)))
+
+
+def partners(
+    relaxation: Relaxation, k: int, weight: Tensor, lead: np.ndarray, size: int, count: int
+) -> Tensor:
+    """``[1, groups, size]``: ``count`` groups for each lead, of the neurons most like it."""
+    block = relaxation.blocks[k]
+    units = F.normalize(_directions(relaxation, k)[0], dim=0, eps=1e-30)
+    leaders = torch.from_numpy(lead).to(units.device)
+    area = (-block.lower[0]).relu() * block.upper[0].relu()
+    importance = (area.sqrt() * weight[0].abs()) ** 0.3
+    score = ((units[:, leaders].T @ units).abs() * importance).scatter(1, leaders[:, None], -1.0)
+    count = min(count, (block.size - 1) // (size - 1))
+    others = score.topk(count * (size - 1), 1).indices.reshape(len(lead), count, size - 1)
+    members = torch.cat([leaders[:, None, None].expand(-1, count, 1), others], 2).flatten(0, 1)
+    return members.sort(1).values.unique(dim=0)[None]
 
 
 def _checked(members: Tensor, like: Tensor) -> Tensor:

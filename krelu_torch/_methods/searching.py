@@ -49,8 +49,8 @@ class Searching(Refining):
 class Branch(Searching):
     """Branch and bound: complete on piecewise linear networks, given time.
 
-    ``timeout`` is seconds for one image. With ``k`` above 1, every node of the search also has the
-    k-ReLU constraints of disjoint groups.
+    ``timeout`` is seconds for one image. With ``k`` above 1, the search also has cuts on the layers
+    where they pay: facets of groups of ``k`` neurons, and of each neuron over its inputs.
     """
 
     k: int = 1
@@ -69,7 +69,7 @@ class Branch(Searching):
         if image.goal is None:
             # The least values seen are what the search has to reach.
             attack(image, rows=32, starts=2, steps=20)
-        return branch_and_bound(image, KReLUDual(self.k, steps=0)._recipe if self.k > 1 else None)
+        return branch_and_bound(image, self.k)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Auto(Searching):
     _name = "auto"
 
     def _search(self, image: Query) -> None:
-        Branch()._search(image)
+        Branch(k=2)._search(image)
 
 
 @dataclass(frozen=True)

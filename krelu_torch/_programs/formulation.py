@@ -13,7 +13,7 @@ from .._errors import TooLargeError
 from .._krelu.facets import Facets, lifted
 from .._proof.blocks import Block
 from .._proof.matrices import MatrixMap
-from .._tensors import converted
+from .._tensors import array, converted
 from .program import Builder
 from .solvers import Duals
 from .suggestions import BlockDuals
@@ -24,11 +24,6 @@ KnownFacets = dict[int, list[Facets | None]]
 # A MILP's equations have this much play, relative to their terms, on top of their rounding error.
 # The true network is then well inside what the solver's tolerances and dropped terms leave.
 _PLAY = 1e-7
-
-
-def array(tensor: Tensor) -> np.ndarray:
-    """The one image's part of a batch, in float64."""
-    return tensor.detach().cpu()[0].double().numpy()
 
 
 class Formulation:

@@ -16,8 +16,8 @@ from .._parallel import run_all
 from .._proof.objectives import Objective
 from .._query import Query
 from .._rounding import rounded_down
-from .._tensors import halves
-from .formulation import Formulation, KnownFacets, array
+from .._tensors import array, halves
+from .formulation import Formulation, KnownFacets
 from .solvers import LinearSolver, Solution, choose_solver, solve_all
 from .suggestions import proved_bounds
 

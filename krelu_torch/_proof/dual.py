@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +22,10 @@ from .._rounding import gamma, grown, tiny
 from .._tensors import converted, halves
 from .blocks import Block
 from .errors import FEW, scaled
-from .maps import AffineMap, dot
+from .maps import Added, AffineMap, dot
+
+if TYPE_CHECKING:
+    from .cuts import CutTerms
 
 
 class Choice(NamedTuple):
@@ -161,10 +164,16 @@ def dual_bound(
     objective: Tensor,
     neurons: Mapping[int, Neurons],
     suggest: Callable[[int, Tensor], Choice],
+    cuts: Mapping[int, tuple[CutTerms, Callable[[Tensor], Tensor]]] | None = None,
 ) -> Plane:
-    """Bounds ``objective . x`` for block ``stop``. ``suggest`` gets a block's number and ``w``."""
+    """Bounds ``objective . x`` for block ``stop``. ``suggest`` gets a block's number and ``w``.
+
+    A block's ``cuts`` come with a function from its ``w`` to their multipliers. They change ``w``
+    before ``suggest`` sees it.
+    """
     affine.prepare(stop)
     gains: list[Tensor] = []
+    added: Added = {}
     losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
 
     def through_map(k: int, on_x: Tensor) -> Tensor:
@@ -175,9 +184,21 @@ def dual_bound(
     def relax(k: int, weight: Tensor) -> Tensor:
         if not affine.sizes[k]:
             return weight
-        return through_map(k, neurons[k].least(weight, suggest(k, weight), gains, losses))
+        if not cuts or k not in cuts:
+            return through_map(k, neurons[k].least(weight, suggest(k, weight), gains, losses))
+        terms, choose = cuts[k]
+        multipliers = choose(weight).relu()
+        gains.append(-dot(terms.limits, multipliers))
+        losses.append(torch.full_like(gains[-1], terms.floor))
+        earlier, on_x, on_z = terms.pull(multipliers)
+        for j, part in earlier.items():
+            added[j] = part.add_(added[j]) if j in added else part
+        weight = on_z.add_(weight)
+        return through_map(
+            k, on_x.add_(neurons[k].least(weight, suggest(k, weight), gains, losses))
+        )
 
-    weight, passing = affine.backward(stop, through_map(stop, objective), relax)
+    weight, passing = affine.backward(stop, through_map(stop, objective), relax, added)
     lowest, start = affine.lowest(weight)
     gained, lost = torch.stack([*gains, lowest]), torch.stack([*losses, *passing]).sum(0)
     share = gamma(len(gained) + len(losses) + len(passing) + FEW, lost.dtype)

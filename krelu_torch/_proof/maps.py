@@ -28,6 +28,8 @@ from .walking import pull_back
 Relax = Callable[[int, Tensor], Tensor]
 #: Takes a block's number and its ``x``, and gives its ``z``.
 Activate = Callable[[int, Tensor], Tensor]
+#: Coefficients on the ``z`` of some blocks, and under -1 on the start.
+Added = dict[int, Tensor]
 
 
 def dot(values: Tensor, columns: Tensor) -> Tensor:
@@ -64,10 +66,13 @@ class AffineMap(ABC):
         """The most numbers that a row takes in any one tensor."""
 
     @abstractmethod
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
+    def backward(
+        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
         """From coefficients on block ``stop``'s ``x``, to those on the start of ``forward``.
 
         With them come the losses ``[batch, rows]`` to rounding that ``errors`` leaves out.
+        ``relax`` may add coefficients on earlier blocks to ``added``, if the map is multiplied out.
         """
 
     def prepare(self, stop: int) -> None:  # noqa: B027
@@ -155,8 +160,11 @@ class GraphMap(AffineMap):
     def width(self, stop: int) -> int:
         return max(node.size for node in self.graph.nodes[: self.sources[stop] + 1])
 
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
+    def backward(
+        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
         weight, losses = self.pull(stop, objective, relax, 0)
+        assert not added
         return weight * self.unit[..., None], losses
 
     def pull(

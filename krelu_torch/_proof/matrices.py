@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,10 +14,13 @@ from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._resources import Budget
 from .._rounding import gamma, grown, tiny
-from .._tensors import slices
+from .._tensors import array, slices
 from .errors import FEW, scaled
-from .maps import Activate, AffineMap, GraphMap, Relax, dot
+from .maps import Activate, Added, AffineMap, GraphMap, Relax, dot
 from .walking import pull_back
+
+# A sparse product is as fast as a dense one when this share of the entries is not zero.
+_SPARSE_SHARE = 0.25
 
 
 class Matrix:
@@ -27,11 +31,23 @@ class Matrix:
         self._bags: tuple[Tensor, Tensor, Tensor] | None = None
         if dense.device.type == "cpu" and dense[0].numel() > 1 << 14:
             mask = dense != 0
-            if int(mask.sum()) < 0.25 * dense.numel():
+            if int(mask.sum()) < _SPARSE_SHARE * dense.numel():
                 image, row, column = slices(mask.nonzero(), 1)
                 counts = mask.sum(2).flatten()
                 starts = counts.cumsum(0) - counts
                 self._bags = image * dense.shape[2] + column, starts, dense[image, row, column]
+
+    @property
+    def cost(self) -> float:
+        """About what a product takes, in entries of a sparse matrix."""
+        return _SPARSE_SHARE * self.dense.numel() if self._bags is None else len(self._bags[0])
+
+    def on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | np.ndarray:
+        """The one image's matrix in float64, as scipy's ``csr_array`` takes it."""
+        if self._bags is None:
+            return array(self.dense)
+        columns, starts, entries = (part.numpy() for part in self._bags)
+        return entries.astype(np.float64), columns, np.append(starts, len(entries))
 
     def times(self, x: Tensor, plus: Tensor | None = None) -> Tensor:
         """The product, added in place to ``plus``."""
@@ -57,9 +73,9 @@ class MatrixMap(AffineMap):
         self.offsets, self._walk, self._budget = walk.offsets, walk, budget
         self.errors, self.floor = list(walk.errors), walk.floor
         #: The size of the start, and what underflow has cost it.
-        self._start_size, self._start_floor = torch.ones_like(self.unit), 0.0 * self.floor[:, None]
+        self.start_size, self._start_floor = torch.ones_like(self.unit), 0.0 * self.floor[:, None]
         if not self.region.is_box:
-            self._start_size = torch.maximum(*self.region.room).flatten(1)
+            self.start_size = torch.maximum(*self.region.room).flatten(1)
         self.links: dict[int, dict[int, Matrix]] = {}
         self._transposes: dict[int, dict[int, Matrix]] = {}
         self.basis: Matrix | None = None
@@ -72,10 +88,10 @@ class MatrixMap(AffineMap):
             assert rows is not None
             basis = rows.values.flatten(2) * self.unit[:, None]
             self.basis, self._basis_transposed = Matrix(basis), Matrix(basis.mT.contiguous())
-            size = dot(self._start_size, self._basis_transposed.dense.abs())
+            size = dot(self.start_size, self._basis_transposed.dense.abs())
             self._start_floor = self.floor[:, None]
-            self._start_size = grown(size, basis.shape[2]) + self._start_floor
-        underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self._start_size.sum(1)
+            self.start_size = grown(size, basis.shape[2]) + self._start_floor
+        underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self.start_size.sum(1)
         self.floor = self.floor + underflow * tiny(self.unit.dtype)
 
     def _bottleneck(self) -> tuple[int, Tensor | None]:
@@ -105,17 +121,20 @@ class MatrixMap(AffineMap):
                 self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
                 self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
 
+    def terms(self, k: int, j: int = -1) -> int:
+        """The terms in one sum on the way from block k to block j, or to the input."""
+        through_basis = self.start_size.shape[1] if j < 0 and self.basis is not None else 0
+        return sum(self.sizes[j + 1 : k + 1]) + k - j + through_basis
+
     def _errors(self, k: int, transposes: dict[int, Tensor], losses: Tensor) -> Tensor:
         """The walk's errors, those of multiplying out, and those of every later product."""
         total, dtype = self._walk.errors[k] + losses + self.floor[:, None], losses.dtype
         for j, matrix in transposes.items():
-            # A term of this block may be summed with those of all blocks between the two.
-            count = sum(self.sizes[j + 1 : k + 1]) + FEW
+            share = gamma(self.terms(k, j) + FEW, dtype)
             if j < 0:
-                count += 0 if self.basis is None else matrix.shape[1]
-                error = scaled(self._start_size, gamma(count, dtype)) + self._start_floor
+                error = scaled(self.start_size, share) + self._start_floor
             else:
-                error = scaled(self.blocks[j].reach, gamma(count, dtype))
+                error = scaled(self.blocks[j].reach, share)
             total = total + grown(dot(error, matrix.abs()), matrix.shape[1])
         return grown(total, self.sizes[k] + len(self.sizes) + FEW)
 
@@ -140,9 +159,11 @@ class MatrixMap(AffineMap):
     def width(self, stop: int) -> int:
         return max(self.unit.shape[1], *self.sizes[: stop + 1])
 
-    def backward(self, stop: int, objective: Tensor, relax: Relax) -> tuple[Tensor, list[Tensor]]:
+    def backward(
+        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(stop)
-        weights: dict[int, Tensor] = {}
+        weights = {} if added is None else added
         on_x = objective
         for k in [stop, *reversed(self.upstream[stop])]:
             if k != stop and self.sizes[k]:

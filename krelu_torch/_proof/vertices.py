@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._resources import Budget
-from .._rounding import float64_device
+from .._rounding import float64_device, up
 from .._tensors import converted
 
 #: Rows of whole numbers, none larger than ``LARGEST_COEFFICIENT``.
@@ -28,16 +28,24 @@ _MOST_SUBSETS = 20_000
 
 
 def polytope_vertices(
-    directions: Directions, lower: Tensor, upper: Tensor, limits: Tensor, budget: Budget
+    directions: Directions,
+    lower: Tensor,
+    upper: Tensor,
+    limits: Tensor,
+    budget: Budget,
+    scale: Tensor | None = None,
 ) -> Tensor:
     """``[groups, vertices, k]`` around ``lower <= x <= upper`` and ``directions @ x <= limits``.
 
-    They are in float64, each coordinate rounded once. A group with fewer vertices than another
+    With a positive ``scale`` ``[groups, k]``, the directions are on ``scale * x``. The vertices are
+    in float64, each coordinate rounded twice. A group with fewer vertices than another
     repeats one.
     """
     k, device = lower.shape[1], float64_device(lower.device)
     normals = _normals(directions, k).to(device)
     given = converted(torch.cat([upper, -lower, limits], 1), torch.float64, device)
+    scale = converted(torch.ones_like(lower) if scale is None else scale, torch.float64, device)
+    given[:, : 2 * k] = up(given[:, : 2 * k] * scale.repeat(1, 2))
     largest = max((abs(entry) for row in directions for entry in row), default=1.0)
     assert largest <= LARGEST_COEFFICIENT and all(x == round(x) for row in directions for x in row)
     # By Hadamard's bound on a minor, no sum in a test of a vertex is more times the grid's size.
@@ -63,7 +71,7 @@ def polytope_vertices(
         # Limits that contradict each other say nothing, and then the box stands in.
         cuts[:, 2 * k :] &= counts[:, None] > 0
         points, counts = solve(cuts)
-    return points * step[..., None]
+    return points * step[..., None] / scale[:, None]
 
 
 def _normals(directions: Directions, k: int) -> Tensor:

@@ -1,0 +1,125 @@
+"""The search on the rows that are asked for, with cuts where they gain more than they cost."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._dual.ascent import Ascent, Schedule
+from .._dual.relaxation import Relaxation
+from .._proof.frontier import Frontier
+from .._proof.matrices import MatrixMap
+from .._query import Query
+from .neurons import NeuronSearch
+
+if TYPE_CHECKING:
+    from .._programs.stage import SolverStage
+
+# Finding a row's cuts takes most of a second, so a shorter search does without.
+_LEAST_SECONDS_FOR_CUTS = 2.0
+# The share of the time for a first search, which shows where the hard nodes are.
+_PROBE_SHARE = 0.07
+
+
+def targets(query: Query, rows: Tensor) -> Tensor:
+    """The bound at which the search for each of an image's ``rows`` is over."""
+    if query.goal is not None:
+        return query.lower.new_full((len(rows),), query.goal)
+    upper = query.upper[0, rows]
+    return upper - torch.finfo(upper.dtype).eps ** 0.6 * (1 + upper.abs().nan_to_num(0, 0))
+
+
+def unfinished_rows(query: Query) -> Tensor:
+    rows = query.open_rows()[0]
+    return rows[~(query.lower[0, rows] > targets(query, rows))]
+
+
+class RowSearch:
+    """Searches ``rows`` of a query's one image, which are the columns of ``objective``."""
+
+    def __init__(
+        self, query: Query, relaxation: Relaxation, rows: Tensor, objective: Tensor
+    ) -> None:
+        self._query, self._relaxation, self._rows, self._objective = (
+            query,
+            relaxation,
+            rows,
+            objective,
+        )
+        # These trees grow deep, and every step jolts all slopes: the more there are, the gentler.
+        neurons = sum(block.size for block in relaxation.blocks)
+        self._step = Schedule(2, min(0.2, max(0.04, 75 / neurons)))
+        self._multiplied = isinstance(relaxation.map, MatrixMap)
+
+    def run(self, seconds: float, k: int) -> bool:
+        """With ``k`` above 1 it may use cuts. Says whether no node is left."""
+        budget, every = self._query.budget.within(seconds), slice(None)
+        search = self._begin(every, Schedule(60 if seconds > 0.5 else 16))
+        each = seconds if self._query.goal is not None else seconds / len(self._rows)
+        if k > 1 and self._multiplied and each >= _LEAST_SECONDS_FOR_CUTS:
+            roots = search.frontier.bound.clone()
+            self._go_on(search, every, _PROBE_SHARE * seconds)
+            if len(search.frontier) and self._by_cuts(search, roots, budget.seconds, k):
+                return False
+        self._go_on(search, every, budget.seconds)
+        return not len(search.frontier)
+
+    def _by_cuts(self, probe: NeuronSearch, roots: Tensor, seconds: float, k: int) -> bool:
+        """Searches each open row anew, with cuts from its worst node. Says if the time is spent.
+
+        It stops at the first row whose cuts do not pay, and the first search then goes on.
+        """
+        from .._krelu.cutting import Cutter
+
+        query, frontier = self._query, probe.frontier
+        budget, cutter = query.budget.within(seconds), Cutter(self._relaxation, k)
+        open_roots = frontier.root[frontier.bound.argsort()].tolist()
+        open_roots = list(dict.fromkeys(open_roots))
+        for done, root in enumerate(open_roots):
+            own = budget.within(
+                budget.seconds / (len(open_roots) - done if query.goal is None else 1)
+            )
+            worst = frontier.bound.masked_fill(frontier.root != root, math.inf).argmin()[None]
+            # A search gains less with each doubling. The next gain about half of its mean so far.
+            doublings = math.log2(2 + float(frontier.spent[root]))
+            doubling = float(frontier.bound[worst] - roots[root]) / (2 * doublings)
+            found = cutter.for_search(probe.ascent_at(worst), doubling, own)
+            if found is None:
+                return False
+            place = slice(root, root + 1)
+            search = self._begin(place, found.at_root().run(Schedule(40, 0.3)))
+            self._go_on(search, place, own.seconds)
+            if query.settled or budget.seconds <= 0:
+                return True
+        return False
+
+    def _begin(self, place: slice, start: Schedule | Ascent) -> NeuronSearch:
+        relaxation, objective = self._relaxation, self._objective[:, :, place]
+        search = NeuronSearch(relaxation, relaxation.output, objective, start, self._step)
+        search.watch = self._query.offer
+        return search
+
+    def _go_on(self, search: NeuronSearch, place: slice, seconds: float) -> None:
+        query, rows, objective = self._query, self._rows[place], self._objective[0, :, place]
+
+        def finished(frontier: Frontier) -> Tensor:
+            query.prove(rows[None], frontier.lower()[None])
+            known = torch.maximum(frontier.bound, query.lower[0, rows][frontier.root])
+            return (known > targets(query, rows)[frontier.root]) | query.settled
+
+        def leaf(root: int, signs: Tensor) -> float:
+            return self._stage.bound_piece(objective[:, root], signs)
+
+        search.run(
+            seconds, torch.ones_like(objective[0]), finished, leaf if self._multiplied else None
+        )
+
+    @cached_property
+    def _stage(self) -> SolverStage:
+        from .._programs.stage import SolverStage
+
+        return SolverStage(self._query, self._relaxation, None)

@@ -1,0 +1,161 @@
+"""Strengthens the relaxation of one row by cuts, in rounds of ascent and separation.
+
+A round finds, for each neuron that costs the bound something, the cuts that the relaxation's own
+solution violates most. The ascent gives them their shares, and those that it uses are merged into
+one for each neuron. So there is never more than one multiplier for a neuron to pass on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from .._dual.ascent import Ascent, Average, Schedule
+from .._dual.multipliers import Triangles
+from .._dual.relaxation import Relaxation
+from .._dual.shares import Shares
+from .._proof.blocks import Hulls
+from .._proof.cuts import Cuts, CutTerms, Variables
+from .._proof.matrices import MatrixMap
+from .._resources import Budget
+from .._tensors import array, converted
+from .octahedra import find_hulls, partners
+from .separation import by_groups, by_inputs, most_violated
+
+#: Takes a point and the neurons that matter there, and gives cuts for them.
+Separator = Callable[[np.ndarray, np.ndarray], Cuts | None]
+
+# Cuts are sought for the neurons that make up this much of a block's loss.
+_COVERED = 0.97
+# A kind of cut that takes less than this off a block's loss is not sought there again.
+_LEAST_VIOLATION = 0.02
+_LEAST_SHARE = 0.02
+_PARTNERS, _ROUNDS = 3, 6
+# Finding the cuts and searching anew with them costs about this many doublings.
+_NEW_SEARCH = 0.7
+# What a step costs a node for a neuron and for a cut, in entries of a sparse matrix.
+_NEURON_COST, _CUT_COST = 120, 60
+
+
+class Cutter:
+    """Makes cuts for the rows of one image, from groups of ``k`` and from each neuron's inputs."""
+
+    def __init__(self, relaxation: Relaxation, k: int) -> None:
+        assert isinstance(relaxation.map, MatrixMap)
+        self._relaxation, self._map, self._k = relaxation, relaxation.map, k
+        self._variables = {
+            block: Variables(relaxation.map, block)
+            for block in relaxation.before(relaxation.output)
+            if relaxation.blocks[block].fans is None
+        }
+        self._hulls: dict[int, Hulls | None] = {}
+
+    @np.errstate(all="ignore")
+    def for_search(self, ascent: Ascent, doubling: float, budget: Budget) -> Ascent | None:
+        """A node's ascent with cuts, on the blocks where they pay. If none does, ``None``.
+
+        Cuts slow every node down. A block keeps its cuts if, without them, the bound would fall by
+        more than the search gains in that time: ``doubling`` for each doubling.
+        """
+        plain, separators = float(ascent.run(Schedule(10, 0.1)).lower), self._separators(ascent)
+        for number in range(_ROUNDS):
+            if budget.seconds <= 0:
+                break
+            ascent = self._round(ascent, separators, number)
+            if number == 1:
+                ascent = self._without_idle_blocks(ascent, float(ascent.lower) - plain, doubling)
+                separators = {k: separators[k] for k in ascent.shares}
+                if not separators:
+                    return None
+        return self._restarted(ascent.run(Schedule(10, 0.1)), {})
+
+    def _without_idle_blocks(self, ascent: Ascent, gain: float, doubling: float) -> Ascent:
+        """The measured ``gain`` is shared out by how far each block's cuts lie below its chords."""
+        ascent = self._restarted(ascent, {})
+        average, removed = ascent.run(Schedule(4, 0.05), average=True).average, {}
+        for k in ascent.shares:
+            own = ascent.multipliers[k]
+            assert isinstance(own, Triangles)
+            below = torch.addcmul(own.intercept, own.chord, average.x[k]) - average.z[k]
+            removed[k] = float(((-average.weight[k]).relu() * below.relu() * own.free).sum())
+        links = (link for links in self._map.links.values() for link in links.values())
+        node = sum(link.cost for link in links) + _NEURON_COST * sum(self._map.sizes)
+        shares = {}
+        for k, own_shares in ascent.shares.items():
+            cuts = own_shares.terms.cuts
+            slower = math.log2(1 + (cuts.matrix.nnz + _CUT_COST * len(cuts)) / node)
+            if gain * removed[k] > doubling * slower * sum(removed.values()):
+                shares[k] = own_shares
+        return ascent.with_shares(shares if gain >= _NEW_SEARCH * doubling else {})
+
+    def _separators(self, ascent: Ascent) -> dict[int, list[Separator]]:
+        return {
+            k: [partial(by_inputs, variables), partial(self._by_groups, ascent, k)]
+            for k, variables in self._variables.items()
+        }
+
+    def _by_groups(
+        self, ascent: Ascent, k: int, point: np.ndarray, lead: np.ndarray
+    ) -> Cuts | None:
+        if k not in self._hulls:
+            weight = ascent.multipliers[k].weight[..., 0]
+            members = partners(self._relaxation, k, weight, lead, self._k, _PARTNERS)
+            self._hulls[k] = find_hulls(self._relaxation, k, members, 0)
+        hulls = self._hulls[k]
+        return None if hulls is None else by_groups(self._variables[k], point, lead, hulls)
+
+    def _round(self, ascent: Ascent, separators: dict[int, list[Separator]], number: int) -> Ascent:
+        average = ascent.run(Schedule(12, 0.1), average=True).average
+        found = {k: self._violated(ascent, average, k, own) for k, own in separators.items()}
+        return self._restarted(ascent, found).run(Schedule(10, 0.3 * 0.9**number))
+
+    def _violated(
+        self, ascent: Ascent, average: Average, k: int, separators: list[Separator]
+    ) -> list[Cuts]:
+        """One cut of each kind for each neuron. The ``separators`` that find little are removed."""
+        x, z, weight = (array(part[k])[:, 0] for part in (average.x, average.z, average.weight))
+        earlier = [array(average.z[j])[:, 0] for j in self._variables[k].sources]
+        point, found = np.concatenate([*earlier, x, z]), []
+        # What a neuron costs the bound is its weight times its height above the ReLU.
+        loss = np.maximum(-weight, 0) * np.maximum(z - np.maximum(x, 0), 0) * _free(ascent, k)
+        if not 0 < loss.sum() < math.inf:
+            return []
+        order = np.argsort(-loss)
+        lead = np.sort(order[: np.searchsorted(loss[order].cumsum(), _COVERED * loss.sum()) + 1])
+        for separator in list(separators):
+            if (cuts := separator(point, lead)) is not None:
+                cuts, excess = most_violated(cuts, point)
+                if excess @ -weight[cuts.lead] > _LEAST_VIOLATION * loss.sum():
+                    found.append(cuts)
+                    continue
+            separators.remove(separator)
+        return found
+
+    def _restarted(self, ascent: Ascent, found: dict[int, list[Cuts]]) -> Ascent:
+        """The same ascent with each neuron's cuts merged into one, and with those ``found``."""
+        like, shares = ascent.lower, {}
+        for k, variables in self._variables.items():
+            parts, state, own = found.get(k, []), np.zeros(0), ascent.multipliers[k]
+            if (old := ascent.shares.get(k)) is not None:
+                cuts, used = old.terms.cuts, array(old.state)[:, 0]
+                pulled = (array(old.weight)[:, 0] * _free(ascent, k))[cuts.lead] < 0
+                kept = np.flatnonzero((used > _LEAST_SHARE) & pulled)
+                cuts, used = cuts[kept], used[kept]
+                total = np.bincount(cuts.lead, used)
+                merged = cuts.merged(variables, used / total[cuts.lead])
+                parts, state = [merged, *parts], total[merged.lead]
+            if count := sum(map(len, parts)):
+                padded = torch.from_numpy(np.pad(state, (0, count - len(state))))[None, :, None]
+                terms = CutTerms(variables, sum(parts[1:], parts[0]))
+                shares[k] = Shares(terms, converted(padded, like.dtype, like.device), own)
+        return ascent.with_shares(shares)
+
+
+def _free(ascent: Ascent, k: int) -> np.ndarray:
+    own = ascent.multipliers[k]
+    assert isinstance(own, Triangles)
+    return array(own.free)[:, 0]

@@ -1,0 +1,183 @@
+"""Sparse linear constraints on a block of ReLUs, for one image.
+
+Any coefficients may be suggested for a cut. Its limit is always computed here, as the most that
+they can reach. Cuts are made on the host in float64, and applied on the device.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import sparse
+from torch import Tensor
+
+from .._rounding import gamma, rounded_up, tiny
+from .._tensors import array, converted, parts
+from .blocks import Hulls
+from .errors import FEW
+from .matrices import MatrixMap
+
+
+class Variables:
+    """What block k's cuts may read: the start and the earlier ``z``, then its own ``x`` and ``z``.
+
+    ``sources`` names the first of these as the map does. All lie between ``lower`` and ``upper``.
+    """
+
+    def __init__(self, affine: MatrixMap, k: int) -> None:
+        affine.prepare(k)
+        self.map, self.k, block = affine, k, affine.blocks[k]
+        self.sources = sorted(affine.links[k])
+        upper = [affine.start_size if j < 0 else affine.blocks[j].reach for j in self.sources]
+        lower = [
+            -size * (j < 0 or affine.blocks[j].fans is not None)
+            for j, size in zip(self.sources, upper, strict=True)
+        ]
+        self.widths = [size.shape[1] for size in upper] + [block.size] * 2
+        self.lower = array(torch.cat([*lower, block.lower, torch.zeros_like(block.reach)], 1))
+        self.upper = array(torch.cat([*upper, block.upper, block.reach], 1))
+        self.size = np.maximum(-self.lower, self.upper)
+        #: The columns of the block's first ``x`` and first ``z``.
+        self.x, self.z = len(self.size) - 2 * block.size, len(self.size) - block.size
+
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        """The block's ``x`` from the variables before it."""
+        own = (self.map.links[self.k][j] for j in self.sources)
+        matrix = sparse.hstack(
+            [sparse.csr_array(m.on_host(), m.dense.shape[1:]) for m in own], "csr"
+        )
+        shape = (matrix.shape[0], len(self.size))
+        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+
+    def most(self, rows: sparse.csr_array) -> np.ndarray:
+        """The most that these rows reach on the variables' box."""
+        middle, radius = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
+        return np.asarray(rows @ middle + abs(rows) @ radius)
+
+    def error(self, rows: sparse.csr_array, count: int, dtype: torch.dtype) -> np.ndarray:
+        """How far the rows' values move if each coefficient is rounded ``count`` times."""
+        underflow = tiny(dtype) * (1 + gamma(count, dtype) * self.size.sum())
+        return np.asarray(2 * gamma(count, dtype) * (abs(rows) @ self.size) + underflow)
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """``matrix @ variables <= limits``. Each bounds the ``z`` of its ``lead`` neuron from above."""
+
+    matrix: sparse.csr_array
+    limits: np.ndarray
+    lead: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    def __getitem__(self, rows: np.ndarray) -> Cuts:
+        return Cuts(self.matrix[rows], self.limits[rows], self.lead[rows])
+
+    def __add__(self, other: Cuts) -> Cuts:
+        matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
+        limits = np.concatenate([self.limits, other.limits])
+        return Cuts(matrix, limits, np.concatenate([self.lead, other.lead]))
+
+    def merged(self, variables: Variables, weights: np.ndarray) -> Cuts:
+        """One cut for each lead, in their order: the sum of its cuts with these weights."""
+        lead, row = np.unique(self.lead, return_inverse=True)
+        places = (row, np.arange(len(self)))
+        mixing = sparse.csr_array((np.maximum(weights, 0), places), (len(lead), len(self)))
+        error = variables.error(self.matrix, len(self) + FEW, torch.float64)
+        error += 2 * gamma(len(self) + FEW, torch.float64) * np.abs(self.limits)
+        return Cuts(mixing @ self.matrix, mixing @ (self.limits + error), lead)
+
+
+def box_cuts(variables: Variables, lead: np.ndarray, slopes: sparse.csr_array) -> Cuts:
+    """``z <= slopes . variables + limit``, on the box of the variables that ``x`` is a sum of.
+
+    The ReLU is the larger of 0 and ``x``, so the limit is the larger of two linear maxima.
+    """
+    links, affine, k = variables.links[lead], variables.map, variables.k
+    offsets, errors = (array(values[k])[lead] for values in (affine.offsets, affine.errors))
+    limits = np.maximum(variables.most(-slopes), variables.most(links - slopes) + offsets + errors)
+    count = len(variables.size) + FEW
+    limits += variables.error(abs(links) + abs(slopes), count, torch.float64)
+    limits += gamma(FEW, torch.float64) * (np.abs(offsets) + errors)
+    own = (np.ones(len(lead)), (np.arange(len(lead)), variables.z + lead))
+    return Cuts(sparse.csr_array(own, slopes.shape) - slopes, limits, lead)
+
+
+def group_cuts(
+    variables: Variables, hulls: Hulls, groups: np.ndarray, normals: np.ndarray, lead: np.ndarray
+) -> Cuts:
+    """``normals . (x, z) <= limit`` on the members of these ``groups``, by their vertices."""
+    members, vertices = hulls.members.cpu().numpy()[0, groups], array(hulls.vertices)[groups]
+    lifted = np.concatenate([vertices, np.maximum(vertices, 0)], 2)
+    error = gamma(normals.shape[1] + FEW, torch.float64) * (
+        np.abs(lifted) @ np.abs(normals)[..., None]
+    )
+    limits = (lifted @ normals[..., None] + error).max((1, 2), initial=-np.inf)
+    columns = np.concatenate([variables.x + members, variables.z + members], 1)
+    starts = np.arange(len(groups) + 1) * normals.shape[1]
+    shape = (len(groups), len(variables.size))
+    return Cuts(sparse.csr_array((normals.ravel(), columns.ravel(), starts), shape), limits, lead)
+
+
+class SparseMatrix:
+    """A matrix on the device, for products with ``[1, columns, rows]``."""
+
+    def __init__(self, matrix: sparse.csr_array, like: Tensor) -> None:
+        self._columns, self._starts = (
+            torch.from_numpy(places.astype(np.int64)).to(like.device)
+            for places in (matrix.indices, matrix.indptr[:-1])
+        )
+        self._entries = converted(torch.from_numpy(matrix.data), like.dtype, like.device)
+
+    def times(self, x: Tensor) -> Tensor:
+        weights = self._entries
+        return F.embedding_bag(
+            self._columns, x[0], self._starts, mode="sum", per_sample_weights=weights
+        )[None]
+
+
+class CutTerms:
+    """Cuts as the dual takes them. The ``limits`` have room for every rounding on the way back.
+
+    ``sources`` are those that they read. ``matrix`` has only their columns, and ``x`` and ``z``.
+    """
+
+    def __init__(self, variables: Variables, cuts: Cuts) -> None:
+        like, self.cuts = variables.map.unit, cuts
+        ends = np.cumsum(variables.widths)
+        read = np.isin(
+            np.arange(len(ends)), np.searchsorted(ends, np.unique(cuts.matrix.indices), "right")
+        )
+        read[-2:] = True
+        self.sources = [j for j, used in zip(variables.sources, read, strict=False) if used]
+        self._widths = [width for width, used in zip(variables.widths, read, strict=True) if used]
+        place = np.cumsum(np.repeat(read, variables.widths)) - 1
+        entries = (cuts.matrix.data, place[cuts.matrix.indices], cuts.matrix.indptr)
+        matrix = sparse.csr_array(entries, (len(cuts), sum(self._widths)))
+        self.matrix, self._transposed = (
+            SparseMatrix(matrix, like),
+            SparseMatrix(matrix.T.tocsr(), like),
+        )
+        # A coefficient is summed over the cuts, with the blocks before, and through the basis.
+        count = np.bincount(cuts.matrix.indices, minlength=1).max() + variables.map.terms(
+            variables.k
+        )
+        limits = cuts.limits + variables.error(cuts.matrix, int(count) + FEW, like.dtype)
+        limits += 2 * gamma(len(cuts) + FEW, like.dtype) * np.abs(limits)
+        self.limits = rounded_up(torch.from_numpy(limits), like.dtype).to(like.device)[None]
+        self.lead = torch.from_numpy(cuts.lead).to(like.device)
+        #: Whether some neuron leads several cuts.
+        self.shared = len(np.unique(cuts.lead)) < len(cuts)
+        #: What the pulled coefficients can lose to underflow, however small the multipliers are.
+        self.floor = tiny(like.dtype) * (1 + gamma(int(count), like.dtype) * variables.size.sum())
+
+    def pull(self, multipliers: Tensor) -> tuple[dict[int, Tensor], Tensor, Tensor]:
+        """The coefficients that they add on each source, on ``x`` and on ``z``."""
+        *earlier, on_x, on_z = parts(self._transposed.times(multipliers), self._widths, 1)
+        return dict(zip(self.sources, earlier, strict=True)), on_x, on_z
