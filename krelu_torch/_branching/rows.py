@@ -14,6 +14,7 @@ from .._dual.relaxation import Relaxation
 from .._proof.frontier import Frontier
 from .._proof.matrices import MatrixMap
 from .._query import Query
+from .._resources import Budget
 from .neurons import NeuronSearch
 
 if TYPE_CHECKING:
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 _LEAST_SECONDS_FOR_CUTS = 2.0
 # The share of the time for a first search, which shows where the hard nodes are.
 _PROBE_SHARE = 0.07
+# The fewest rounds of cuts take about three times as long as a root's ascent. They may take half
+# of a row's time.
+_LEAST_ROOTS, _CUTTING_SHARE = 6, 0.45
 
 
 def targets(query: Query, rows: Tensor) -> Tensor:
@@ -36,6 +40,11 @@ def targets(query: Query, rows: Tensor) -> Tensor:
 def unfinished_rows(query: Query) -> Tensor:
     rows = query.open_rows()[0]
     return rows[~(query.lower[0, rows] > targets(query, rows))]
+
+
+def _doubling(frontier: Frontier, roots: Tensor) -> Tensor:
+    """What each root's bound gains as its search doubles: about half of the mean so far."""
+    return (frontier.lower() - roots) / (2 * (2 + frontier.spent).log2())
 
 
 class RowSearch:
@@ -61,38 +70,48 @@ class RowSearch:
         search = self._begin(every, Schedule(60 if seconds > 0.5 else 16))
         each = seconds if self._query.goal is not None else seconds / len(self._rows)
         if k > 1 and self._multiplied and each >= _LEAST_SECONDS_FOR_CUTS:
-            roots = search.frontier.bound.clone()
+            roots, least = search.frontier.bound.clone(), _LEAST_ROOTS * (seconds - budget.seconds)
             self._go_on(search, every, _PROBE_SHARE * seconds)
-            if len(search.frontier) and self._by_cuts(search, roots, budget.seconds, k):
+            if len(search.frontier) and self._doublings_left(search.frontier, roots).max() < 2:
+                self._go_on(search, every, 3 * _PROBE_SHARE * seconds)
+            hard = max(1, int((self._doublings_left(search.frontier, roots) >= 2).sum()))
+            if budget.seconds >= least * hard and self._by_cuts(search, roots, budget, hard, k):
                 return False
         self._go_on(search, every, budget.seconds)
         return not len(search.frontier)
 
-    def _by_cuts(self, probe: NeuronSearch, roots: Tensor, seconds: float, k: int) -> bool:
+    def _doublings_left(self, frontier: Frontier, roots: Tensor) -> Tensor:
+        """How often each row's search would still have to double, at its present pace."""
+        gap = (targets(self._query, self._rows) - frontier.lower()).relu()
+        return (gap / _doubling(frontier, roots)).nan_to_num(0)
+
+    def _by_cuts(
+        self, probe: NeuronSearch, roots: Tensor, budget: Budget, hard: int, k: int
+    ) -> bool:
         """Searches each open row anew, with cuts from its worst node. Says if the time is spent.
 
-        It stops at the first row whose cuts do not pay, and the first search then goes on.
+        It stops at the first row whose cuts do not pay, and the first search then goes on. So it
+        does after the ``hard`` rows, as the others are nearly done.
         """
         from .._krelu.cutting import Cutter
 
-        query, frontier = self._query, probe.frontier
-        budget, cutter = query.budget.within(seconds), Cutter(self._relaxation, k)
-        open_roots = frontier.root[frontier.bound.argsort()].tolist()
-        open_roots = list(dict.fromkeys(open_roots))
-        for done, root in enumerate(open_roots):
-            own = budget.within(
-                budget.seconds / (len(open_roots) - done if query.goal is None else 1)
-            )
+        query, frontier, cutter = self._query, probe.frontier, Cutter(self._relaxation, k)
+        order = self._doublings_left(frontier, roots).argsort(descending=True).tolist()
+        open_roots = set(frontier.root.tolist())
+        for done, root in enumerate([root for root in order if root in open_roots][:hard]):
+            share = budget.seconds / (hard - done)
+            own = budget.within(share) if query.goal is None else budget
             worst = frontier.bound.masked_fill(frontier.root != root, math.inf).argmin()[None]
-            # A search gains less with each doubling. The next gain about half of its mean so far.
-            doublings = math.log2(2 + float(frontier.spent[root]))
-            doubling = float(frontier.bound[worst] - roots[root]) / (2 * doublings)
-            found = cutter.for_search(probe.ascent_at(worst), doubling, own)
-            if found is None:
+            doubling, cutting = (
+                float(_doubling(frontier, roots)[root]),
+                budget.within(_CUTTING_SHARE * share),
+            )
+            if (found := cutter.for_search(probe.ascent_at(worst), doubling, cutting)) is None:
                 return False
             place = slice(root, root + 1)
-            search = self._begin(place, found.at_root().run(Schedule(40, 0.3)))
-            self._go_on(search, place, own.seconds)
+            self._go_on(
+                self._begin(place, found.at_root().run(Schedule(40, 0.3))), place, own.seconds
+            )
             if query.settled or budget.seconds <= 0:
                 return True
         return False

@@ -59,11 +59,12 @@ class Cutter:
         """A node's ascent with cuts, on the blocks where they pay. If none does, ``None``.
 
         Cuts slow every node down. A block keeps its cuts if, without them, the bound would fall by
-        more than the search gains in that time: ``doubling`` for each doubling.
+        more than the search gains in that time: ``doubling`` for each doubling. After two
+        rounds, no other begins past the ``budget``.
         """
         plain, separators = float(ascent.run(Schedule(10, 0.1)).lower), self._separators(ascent)
         for number in range(_ROUNDS):
-            if budget.seconds <= 0:
+            if number > 1 and budget.seconds <= 0:
                 break
             ascent = self._round(ascent, separators, number)
             if number == 1:
