@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule, rows_at_once
-from .._dual.multipliers import Triangles, multipliers_for, typical_size
+from .._dual.multipliers import Fans, Multipliers, Triangles, typical_size
 from .._dual.relaxation import Relaxation
 from .._dual.shares import Shares
 from .._proof.frontier import Frontier
@@ -125,10 +125,14 @@ class NeuronSearch:
         states = parts(state.T.to(dtype, memory_format=layout)[None], self._state_sizes, 1)
         splits = parts(signs.T.to(dtype, memory_format=layout)[None], self.sizes, 1)
         scales = slices(self._scale.index_select(0, root).T.contiguous(), 0)
-        multipliers = {
-            k: multipliers_for(self.relaxation.blocks[k], len(root), own, split, scale)
-            for k, own, split, scale in zip(self.blocks, states, splits, scales, strict=False)
-        }
+        multipliers: dict[int, Multipliers] = {}
+        for k, own, split, scale in zip(self.blocks, states, splits, scales, strict=False):
+            block = self.relaxation.blocks[k]
+            multipliers[k] = (
+                Fans(block, len(root), own)
+                if block.fans
+                else Triangles(block, len(root), own, split, scale)
+            )
         shares = {
             k: Shares(terms, own, multipliers[k])
             for (k, terms), own in zip(self._cuts.items(), states[len(splits) :], strict=True)

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._proof.dual import dual_bound
 from .._proof.objectives import Objective
 from .._tensors import halves
-from .multipliers import Multipliers, multipliers_for
+from .groups import multipliers_for
+from .multipliers import Multipliers
 from .relaxation import Relaxation
 from .shares import Shares
 

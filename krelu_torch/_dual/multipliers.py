@@ -14,7 +14,7 @@ from .._bounds import Bounds
 from .._layers.hinges import relu_chord
 from .._proof.blocks import Block
 from .._proof.dual import Choice, Curves, Neurons, ReLUs
-from .._tensors import halves, parts
+from .._tensors import halves
 
 _UNCUT = 0.7
 
@@ -47,18 +47,6 @@ class Multipliers(ABC):
         self.typical = x if self.typical is None else self.typical.lerp(x, 0.3)
 
 
-def multipliers_for(
-    block: Block,
-    rows: int,
-    state: Tensor | None = None,
-    splits: Tensor | None = None,
-    scale: Tensor | None = None,
-) -> Multipliers:
-    if block.fans is not None:
-        return Fans(block, rows, state)
-    return (Triangles if block.hulls is None else Groups)(block, rows, state, splits, scale)
-
-
 def typical_size(weight: Tensor) -> Tensor:
     """``[batch, 1, rows]``: the size of the coefficients that matter in each row."""
     size = weight.abs()
@@ -78,9 +66,9 @@ class Triangles(Multipliers):
         self,
         block: Block,
         rows: int,
-        state: Tensor | None,
-        splits: Tensor | None,
-        scale: Tensor | None,
+        state: Tensor | None = None,
+        splits: Tensor | None = None,
+        scale: Tensor | None = None,
     ) -> None:
         self.block, self.neurons = block, ReLUs(block, splits)
         self.chord, self.intercept = relu_chord(
@@ -97,10 +85,7 @@ class Triangles(Multipliers):
         self.fixed_slope = torch.addcmul(self.chord, self.chord, self.free, value=-1)
         # A slope is at most one, and a multiplier as large as a half-precision number can store.
         self.limit = (1 - self.free).mul_(6e4).add_(1)
-        self.state = self._start(rows) if state is None else state
-
-    def _start(self, rows: int) -> Tensor:
-        return self.chord.round().expand(-1, -1, rows).clone()
+        self.state = self.chord.round().expand(-1, -1, rows).clone() if state is None else state
 
     def _lines(self, weight: Tensor, own: Tensor) -> Tensor:
         """Chooses each neuron's line by its coefficient's sign. Returns those on ``x``."""
@@ -155,106 +140,12 @@ class Triangles(Multipliers):
         return Bounds(pull * self.chord * (1 - where), pull * (1 - self.chord) * where)
 
 
-class Groups(Triangles):
-    """ReLUs relaxed in groups, through the vertices of each group's hull.
-
-    With any slopes, ``weight . z = (weight slope) . x + weight . (z - slope x)``. The last
-    term is dealt out to the groups, and each bounds its part by the worst of its vertices. So the
-    bound starts at least as tight as the triangles'. Two more variables for each member of a group
-    tilt the group's part in ``x``, and shift weight between the groups that share a neuron.
-    """
-
-    def __init__(
-        self,
-        block: Block,
-        rows: int,
-        state: Tensor | None,
-        splits: Tensor | None,
-        scale: Tensor | None,
-    ) -> None:
-        assert block.hulls is not None
-        members = block.hulls.members
-        self.shape = (*members.shape, rows)
-        #: The size of each member's coefficient, in which its tilt and shift are measured.
-        self.unit: Tensor | None = None
-        self.slots = members[0].numel()
-        super().__init__(block, rows, state, splits, scale)
-        first = torch.arange(len(members), device=members.device) * block.size
-        self.members = (members + first[:, None, None]).flatten()
-        assert self.neurons.hulls is not None
-        self.hulls = self.neurons.hulls
-        lifted = self.hulls.lifted
-        self.averaging = torch.cat([lifted, torch.ones_like(lifted[..., :1])], -1).mT.contiguous()
-        count = self._collect(lifted.new_ones(*members.shape, 1))
-        self.share, self.alone = 1 / count.clamp(min=1), 1 - count.sign()
-        self.width = self._deal((block.upper - block.lower)[..., None])
-
-    def _start(self, rows: int) -> Tensor:
-        slopes = super()._start(rows)
-        return torch.cat([slopes, slopes.new_zeros(len(slopes), 2 * self.slots, rows)], 1)
-
-    def _deal(self, values: Tensor) -> Tensor:
-        """From neurons to the members of groups: ``[batch, groups, k, rows]``."""
-        return values.flatten(0, 1).index_select(0, self.members).reshape(*self.shape[:3], -1)
-
-    def _collect(self, values: Tensor) -> Tensor:
-        """From the members of groups to neurons, by summing."""
-        total = values.new_zeros(self.block.index.numel(), values.shape[-1])
-        total = total.index_add_(0, self.members, values.flatten(0, 2))
-        return total.reshape(*self.block.index.shape, -1)
-
-    def suggest(self, weight: Tensor) -> Choice:
-        own, tilt, shift = parts(self.state, [self.block.size, self.slots, self.slots], 1)
-        on_x = self._lines(weight, own)
-        each = self._deal(weight * self.free * self.share)
-        if self.unit is None:
-            size = each.abs()
-            self.unit = (size + size.mean(2, keepdim=True)) / 2 + size.mean(
-                (1, 2), keepdim=True
-            ) / 5
-        tilt, shift = (
-            tilt.reshape(self.shape) * self.unit / 4,
-            shift.reshape(self.shape) * self.unit,
-        )
-        on_z = each + shift - self._deal(self._collect(shift) * self.share)
-        self.dealt_slope = self._deal(self.slope)
-        weights = torch.cat([torch.addcmul(tilt, on_z, self.dealt_slope).neg_(), on_z], 2)
-        return Choice(on_x + self._collect(tilt), weights)
-
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
-        # The gradient is that of a soft minimum, which cools as the ascent goes on: many vertices
-        # tie at the optimum, and following one at a time zigzags.
-        assert self.unit is not None
-        heat = (self.unit * self.width).sum(2, keepdim=True) * (0.01 * cooling)
-        soft = (
-            self.hulls.values.sub_(self.hulls.lowest)
-            .mul_(-1 / heat.clamp(min=1e-30))
-            .clamp_(min=-30)
-            .exp_()
-        )
-        mean = self.averaging @ soft
-        at_x, at_z = halves(mean[:, :, :-1] / mean[:, :, -1:], 2)
-        residual = torch.addcmul(at_z, self.dealt_slope, at_x, value=-1)
-        offset = self._collect(residual) * self.share
-        pull = self.weight.relu() * self.free
-        on_own = pull * (x - self._collect(at_x) * self.share)
-        on_own = on_own if self.pressure is None else on_own.addcmul_(self.pressure, x)
-        on_tilt, on_shift = self._deal(x) - at_x, residual - self._deal(offset)
-        offset = torch.addcmul(self._offset() * self.alone, offset, self.free)
-        gradient = torch.cat([on_own, on_tilt.flatten(1, 2), on_shift.flatten(1, 2)], 1)
-        return offset.addcmul_(self.slope, x), gradient
-
-    def project(self) -> None:
-        own, others = parts(self.state, [self.block.size, 2 * self.slots], 1)
-        self.state = torch.cat([torch.minimum(own.relu(), self.limit), others], 1)
-
-
 class Fans(Multipliers):
     """Any other activation. A neuron's two variables are places in its fans of lines."""
 
     neurons: Curves
 
-    def __init__(self, block: Block, rows: int, state: Tensor | None) -> None:
+    def __init__(self, block: Block, rows: int, state: Tensor | None = None) -> None:
         self.neurons = Curves(block)
         shape = (len(block.lower), 2 * block.size, rows)
         self.state = block.lower.new_full(shape, 0.5) if state is None else state

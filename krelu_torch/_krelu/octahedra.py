@@ -13,7 +13,8 @@ from .._bounds import Bounds
 from .._dual.ascent import Ascent, Schedule, columns, minimise, rows_at_once
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError
-from .._layers.hinges import relu_chord
+from .._layers.hinges import BoundedHinge, relu_chord
+from .._layers.smooth import SmoothActivation
 from .._proof.blocks import Hulls
 from .._proof.objectives import Objective
 from .._proof.vertices import polytope_vertices
@@ -42,20 +43,24 @@ class HullRecipe:
 def add_hulls(relaxation: Relaxation, k: int, recipe: HullRecipe, objective: Objective) -> None:
     """Gives block k its groups and their vertices. ``objective`` is that on the outputs."""
     block = relaxation.blocks[k]
-    if (
-        block.fans is not None
-        or block.size < 2
-        or not bool((block.upper - block.lower).isfinite().all())
-    ):
+    layer, width = relaxation.graph.activations[block.node], block.upper - block.lower
+    elementwise = isinstance(layer, BoundedHinge | SmoothActivation)
+    if not elementwise or block.size < 2 or not bool(width.isfinite().all()):
         return
+    area = None
+    if block.fans is not None:
+        below, above = (fan.at(block.lower + width / 2)[len(fan.slope) // 2] for fan in block.fans)
+        area = (above - below).relu() * width
     candidates = Candidates(
         block.lower,
         block.upper,
         lambda: _directions(relaxation, k),
         lambda: neuron_weights(relaxation, k, objective),
+        area,
     )
     members = _checked(recipe.groups(candidates, min(recipe.k, block.size)), block.lower)
-    block.hulls = find_hulls(relaxation, k, members, recipe.steps, recipe.directions)
+    if hulls := find_hulls(relaxation, k, members, recipe.steps, recipe.directions):
+        block.add_hulls(hulls)
 
 
 def find_hulls(

@@ -30,14 +30,12 @@ class Candidates:
         upper: Tensor,
         directions: Callable[[], Tensor],
         weight: Callable[[], Tensor],
+        area: Tensor | None = None,
     ) -> None:
         self.lower, self.upper = lower, upper
         self._directions, self._weight = directions, weight
-
-    @cached_property
-    def area(self) -> Tensor:
-        """The area of each neuron's triangle."""
-        return (-self.lower).relu() * self.upper.relu() / 2
+        #: The area of each neuron's triangle, or that between a curve's lines.
+        self.area = (-lower).relu() * upper.relu() / 2 if area is None else area
 
     @cached_property
     def correlation(self) -> Tensor:

@@ -56,7 +56,7 @@ class Formulation:
         for k in relaxation.before(stop):
             block = relaxation.blocks[k]
             self._add_block(k, block, exact)
-            if block.hulls is not None:
+            if block.hulls is not None and block.fans is None:
                 self._add_hulls(k, block, (facets or {}).get(k))
         self.program = self._builder.build(self._map.unit.shape[1], relaxation.region.norm)
 

@@ -135,7 +135,8 @@ class SolverStage:
     def _find_facets(self, stop: int) -> None:
         query = self._query
         for k in self._relaxation.before(stop):
-            hulls = self._relaxation.blocks[k].hulls
+            block = self._relaxation.blocks[k]
+            hulls = block.hulls if block.fans is None else None
             if k in self._facets or hulls is None or hulls.members.shape[2] > _LARGEST_CDD_GROUP:
                 continue
             vertices = list(array(hulls.vertices))

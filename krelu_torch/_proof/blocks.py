@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -12,6 +13,7 @@ from .._graph.graph import Graph
 from .._layers.base import Line
 from .._layers.hinges import BoundedHinge, relu_unstable
 from .._rounding import down, gamma, tiny, up
+from .._tensors import converted
 from .errors import FEW, activation_error, enclose, steepest
 
 
@@ -20,14 +22,11 @@ class Hulls:
     """Groups of a block's neurons, each with the vertices of its inputs' polytope.
 
     ``members`` is ``[batch, groups, k]`` and ``vertices`` ``[batch, groups, vertices, k]``. The
-    polytope is cut along the axes, so the hull of ``(v, relu(v))`` holds all that a group can do.
+    polytope is cut along the axes, so an activation is between two lines on each of its cells.
     """
 
     members: Tensor
     vertices: Tensor
-
-    def __getitem__(self, images: slice) -> Hulls:
-        return Hulls(self.members[images], self.vertices[images])
 
 
 @dataclass
@@ -54,7 +53,8 @@ class Block:
     stray: Tensor
     reach: Tensor = field(init=False)
     fans: tuple[Line, Line] | None = None
-    hulls: Hulls | None = None
+    hulls: Hulls | None = field(default=None, init=False)
+    lifted: Tensor = field(init=False)
 
     @staticmethod
     def of(graph: Graph, node: int, bounds: Bounds) -> Block:
@@ -102,19 +102,57 @@ class Block:
 
     def _draw_fans(self) -> None:
         """The lines have room for being mixed, and summed over the block."""
-        shape, dtype = self.through.shape, self.lower.dtype
+        shape = self.through.shape
         bounds = Bounds(self.lower.reshape(shape), self.upper.reshape(shape))
-        below, above = self.graph.activations[self.node].fans(bounds)
+        fans = self.graph.activations[self.node].fans(bounds)
+        self.fans, self.reach = self._widened(bounds, *fans, 2 * self.size)
+
+    def _widened(
+        self, bounds: Bounds, below: Line, above: Line, terms: int
+    ) -> tuple[tuple[Line, Line], Tensor]:
+        """Lines ``[lines, batch, neurons]`` that hold in a sum of ``terms``, and their size."""
+        dtype = self.lower.dtype
         slope, offset = (size.amax(0) for size in steepest(below, above))
         size = torch.addcmul(offset, slope, size_of(bounds))
         error = activation_error(self.graph, self.node, size_of(bounds), size) + tiny(dtype)
         error = error + gamma(2 * FEW, dtype) * size
-        error = error + 2 * gamma(2 * self.size + FEW, dtype) * (offset + error)
-        self.reach = (size + error).flatten(1)
-        self.fans = (
+        error = error + 2 * gamma(terms + FEW, dtype) * (offset + error)
+        lines = (
             Line(below.slope.flatten(2), (below.offset - error).flatten(2)),
             Line(above.slope.flatten(2), (above.offset + error).flatten(2)),
         )
+        return lines, (size + error).flatten(1)
+
+    def add_hulls(self, hulls: Hulls) -> None:
+        """``lifted`` becomes each vertex with its ``z``, or with the least and the most ``z``."""
+        vertices = converted(hulls.vertices, self.lower.dtype, self.lower.device)
+        outputs = (
+            [vertices.relu()] if self.fans is None else self._curve_at(hulls.members, vertices)
+        )
+        self.hulls, self.lifted = hulls, torch.cat([vertices, *outputs], -1)
+
+    def _curve_at(self, members: Tensor, vertices: Tensor) -> list[Tensor]:
+        """The curve lies between two lines on each side of zero. A vertex at zero is on both."""
+        least, most = torch.full_like(vertices, math.inf), torch.full_like(vertices, -math.inf)
+        for side in (-1, 1):
+            ends = ((side * end).relu() * side for end in (self.lower, self.upper))
+            piece = Bounds(*(end.reshape(self.through.shape) for end in ends))
+            below, above = (
+                Line(s[None], o[None]) for s, o in self.graph.activations[self.node].lines(piece)
+            )
+            lines, _ = self._widened(piece, below, above, 0)
+            values = []
+            for outwards, line in zip((-1, 1), lines, strict=True):
+                slope, offset = (
+                    part[0].gather(1, members.flatten(1)).reshape(members.shape)[:, :, None]
+                    for part in line
+                )
+                error = gamma(FEW, slope.dtype) * (slope * vertices).abs()
+                values.append(offset + slope * vertices + outwards * error)
+            beside = side * vertices >= 0
+            least = torch.where(beside, least.minimum(values[0]), least)
+            most = torch.where(beside, most.maximum(values[1]), most)
+        return [least, most]
 
     def written_into(self, bounds: Bounds) -> Bounds:
         """Bounds on the activation's whole input, tightened by this block's."""

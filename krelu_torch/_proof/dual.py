@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._bounds import finite_or_vacuous
 from .._rounding import gamma, grown, tiny
-from .._tensors import converted, halves
+from .._tensors import halves
 from .blocks import Block
 from .errors import FEW, scaled
 from .maps import Added, AffineMap, dot
@@ -89,20 +89,23 @@ class HullSets:
     def __init__(self, block: Block) -> None:
         assert block.hulls is not None
         members, like = block.hulls.members, block.lower
-        vertices = converted(block.hulls.vertices, like.dtype, like.device)
-        self.lifted, self._neurons = torch.cat([vertices, vertices.relu()], -1), block.size
+        self.lifted, self._neurons = block.lifted, block.size
         first = torch.arange(len(members), device=members.device)[:, None, None] * 2 * block.size
         self._places = (torch.cat([members, members + block.size], 2) + first).flatten()
-        count = members.shape[1] + 2 * members.shape[2] + FEW
+        count = members.shape[1] + 3 * members.shape[2] + FEW
         error = scaled(self.lifted.abs().amax(2).flatten(1), gamma(2 * count, like.dtype))
         self._error = grown(error + tiny(like.dtype), error.shape[1])
 
     def least(self, groups: Tensor, gains: list[Tensor], losses: list[Tensor]) -> list[Tensor]:
         """Returns the groups' coefficients on each neuron's ``x`` and ``z``, summed."""
-        self.values = self.lifted @ groups
+        signed = groups
+        if self.lifted.shape[3] > groups.shape[2]:
+            on_x, on_z = halves(groups, 2)
+            signed = torch.cat([on_x, on_z.relu(), on_z.clamp(max=0)], 2)
+        self.values = self.lifted @ signed
         self.lowest = self.values.amin(2, keepdim=True)
         gains.append(self.lowest.sum((1, 2)))
-        losses.append(dot(self._error, groups.abs().flatten(1, 2)))
+        losses.append(dot(self._error, signed.abs().flatten(1, 2)))
         total = groups.new_zeros(len(groups) * 2 * self._neurons, groups.shape[-1])
         total = total.index_add_(0, self._places, groups.flatten(0, 2))
         return halves(total.reshape(len(groups), 2 * self._neurons, -1), 1)
@@ -116,7 +119,7 @@ class Curves(Neurons):
 
     def __init__(self, block: Block) -> None:
         assert block.fans is not None
-        self._block = block
+        self._block, self.hulls = block, None if block.hulls is None else HullSets(block)
         self.slopes, self._offsets = (
             torch.cat(pair, 2).permute(1, 2, 0) for pair in zip(*block.fans, strict=True)
         )
@@ -125,6 +128,10 @@ class Curves(Neurons):
         self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
     ) -> Tensor:
         assert choice.places is not None
+        if choice.groups is not None:
+            assert self.hulls is not None
+            taken_x, taken_z = self.hulls.least(choice.groups, gains, losses)
+            weight = weight - taken_z
         self.sides, last = (
             torch.cat([weight.relu(), weight.clamp(max=0)], 1),
             self.slopes.shape[2] - 1,
@@ -138,6 +145,8 @@ class Curves(Neurons):
             self.lines.append(torch.addcmul(start, self.changes[-1], place - first))
         gains.append((self.sides * self.lines[1]).sum(1))
         on_x = torch.add(*halves(self.sides * self.lines[0], 1))
+        if choice.groups is not None:
+            on_x = on_x - taken_x
         if choice.on_x is None:
             return on_x
         rest, block = choice.on_x - on_x, self._block

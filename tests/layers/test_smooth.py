@@ -5,8 +5,11 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
+from krelu_torch._krelu.octahedra import find_hulls
 from krelu_torch._layers import smooth
-from tests.support import assert_contains, box_points, dense, outputs_at
+from krelu_torch._proof.dual import HullSets
+from tests.krelu.test_cuts import relaxed
+from tests.support import assert_contains, box_points, dense, grid_points, outputs_at
 
 CURVES = [
     smooth.BoundedSigmoid(),
@@ -40,3 +43,30 @@ def test_alpha_crown_improves_smooth_lines(activation):
     crown, alpha = net.bounds(ball), net.bounds(ball, "alpha-crown")
     assert_contains(alpha, outputs_at(model, box_points(x - 0.5, x + 0.5, 2000)))
     assert (alpha.upper - alpha.lower).sum() < 0.98 * (crown.upper - crown.lower).sum()
+
+
+@pytest.mark.parametrize("activation", [nn.Sigmoid, nn.Tanh, nn.GELU, nn.SiLU, nn.ELU, nn.Softplus])
+@pytest.mark.parametrize("method", [kr.KReLUDual(k=2), kr.KReLU()], ids=str)
+def test_groups_of_curves_pass_single_lines(activation, method):
+    model, x = dense(2, 6, 6, 2, activation=activation, gain=4), torch.zeros(1, 2)
+    net, ball = kr.wrap(model, x), kr.Ball(x, 1)
+    alone, grouped = net.bounds(ball, "alpha-crown"), net.bounds(ball, method)
+    assert_contains(
+        grouped, outputs_at(model.double(), grid_points(x.double() - 1, x.double() + 1)), 0
+    )
+    assert (grouped.upper - grouped.lower).sum() < 0.99 * (alone.upper - alone.lower).sum()
+
+
+@pytest.mark.parametrize("activation", [nn.Sigmoid, nn.GELU, nn.ELU])
+@given(seed=st.integers(0, 999), power=st.integers(-5, 2))
+@torch.no_grad()
+def test_a_groups_vertices_bound_every_function_of_its_curves(activation, seed, power):
+    model, x = dense(2, 3, 1, activation=activation, seed=seed), torch.randn(1, 2)
+    _, relaxation = relaxed(model, kr.Ball(x, 10.0**power))
+    block = relaxation.blocks[0]
+    block.add_hulls(find_hulls(relaxation, 0, torch.tensor([[[0, 1, 2]]]), 0))
+    functions, gains, losses = torch.randn(1, 1, 6, 50), [], []
+    HullSets(block).least(functions, gains, losses)
+    inputs = model.double()[0](grid_points(x.double() - 10.0**power, x.double() + 10.0**power, 41))
+    values = torch.cat([inputs, model[1](inputs)], 2)[:, 0] @ functions[0, 0].double()
+    assert (gains[0] - losses[0] <= values.amin(0)).all()
