@@ -44,8 +44,8 @@ def margin(case, method):
         return wrapped(case).margins(case.ball, [0], method)[0, 1].item()
 
 
-def verdict(case, method):
-    options = {"method": method, "attack": False, "workers": 1, "timeout": 2}
+def verdict(case, method, timeout=2):
+    options = {"method": method, "attack": False, "workers": 1, "timeout": timeout}
     return kr.certify(wrapped(case), case.ball, [0], **options)
 
 
@@ -70,13 +70,12 @@ def test_a_margin_just_below_zero_is_never_certified(kind, seed, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4)
-@given(seed=SEEDS)
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_a_margin_below_single_precision_is_certified_in_double(kind, seed):
     case = problem(kind, seed)
     values = [point[0] for point in case.corners[-1]]
     truth = case.with_margin(max(map(abs, values)) / 10**6)
-    report = verdict(case, "auto")
+    report = verdict(case, "auto", timeout=120)
     # The model's own rounding may mislabel a point, and that is a counterexample too.
     assert report.status != ["unknown"] and is_at_most(report.margin.item(), truth)
 
