@@ -33,6 +33,11 @@ def middle_and_radius(bounds: Bounds) -> tuple[Tensor, Tensor]:
     return bounds.lower + radius, radius
 
 
+def radius_around(bounds: Bounds, center: Tensor) -> Tensor:
+    """The distance from ``center`` to the further end, within one rounding."""
+    return torch.maximum(bounds.upper - center, center - bounds.lower)
+
+
 def size_of(bounds: Bounds) -> Tensor:
     """The largest absolute value within the bounds. It is for error terms, and has no gradient."""
     return torch.maximum(-bounds.lower.detach(), bounds.upper.detach())

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import as_eps, as_inputs, as_norm, eps_for
-from ._bounds import Bounds
+from ._bounds import Bounds, radius_around
 from ._norms import POWER_ROUNDINGS, p_norm
 from ._rounding import down, gamma, grown, rounded_down, rounded_up, sum_rounded_down, tiny, up
 from ._tensors import converted
@@ -207,7 +207,7 @@ class InputSet:
     @cached_property
     def radius(self) -> Tensor:
         """How far each input can get from the centre, rounded up."""
-        return up(torch.maximum(self.upper - self.center, self.center - self.lower))
+        return up(radius_around(Bounds(self.lower, self.upper), self.center))
 
     @cached_property
     def room(self) -> Bounds:

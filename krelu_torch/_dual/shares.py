@@ -26,7 +26,6 @@ class Shares:
         self.terms, self.state = terms, state
         self._free = free.index_select(1, terms.lead).neg()
         self._neurons = free.shape[1]
-        self._shared = terms.shared
 
     def suggest(self, weight: Tensor) -> Tensor:
         self.weight = weight
@@ -42,7 +41,7 @@ class Shares:
 
     def project(self) -> None:
         self.state = self.state.clamp_(0, 1)
-        if self._shared:
+        if self.terms.shared:
             total = self.state.new_zeros(1, self._neurons, self.state.shape[2])
             total = total.index_add_(1, self.terms.lead, self.state).clamp_(min=1)
             self.state = self.state.div_(total.index_select(1, self.terms.lead))

@@ -19,7 +19,7 @@ from .memory import Memory
 def tensor_bytes(tensor: Tensor) -> bytes:
     """The same for the same values, whatever the dtype, the device and the layout."""
     tensor = tensor.detach().cpu()
-    return (tensor.to_dense() if tensor.is_sparse else tensor).cpu().double().numpy().tobytes()
+    return (tensor.to_dense() if tensor.is_sparse else tensor).double().numpy().tobytes()
 
 
 class Fingerprint:

@@ -43,9 +43,8 @@ def by_groups(variables: Variables, point: np.ndarray, lead: np.ndarray, hulls: 
     """
     members, k = hulls.members.cpu().numpy()[0], hulls.members.shape[2]
     groups, places = np.nonzero(np.isin(members, lead))
-    vertices = array(hulls.vertices)[groups]
-    lifted = np.concatenate([vertices, np.maximum(vertices, 0)], 2)
-    columns = np.concatenate([variables.x + members, variables.z + members], 1)[groups]
+    columns, lifted = variables.of_groups(hulls, groups)
+    vertices = lifted[..., :k]
     unit = np.tile(np.ptp(vertices, axis=1), 2).clip(min=1e-300)
     # Groups go last, so that every operation runs along them.
     steps = torch.from_numpy(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds, middle_and_radius
+from .._bounds import Bounds, middle_and_radius, radius_around
 from .._rounding import gamma, tiny
 from .base import Activation, Line
 
@@ -30,7 +30,7 @@ class BoundedProduct(Activation):
 
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
         middle = middle_and_radius(bounds)[0]
-        radius = torch.maximum(bounds.upper - middle, middle - bounds.lower)
+        radius = radius_around(bounds, middle)
         offset, gap = -self.forward(middle), self.forward(radius)
         return Line(middle.flip(1), offset - gap), Line(middle.flip(1), offset + gap)
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds, finite_or_vacuous
+from .._bounds import Bounds, finite_or_vacuous, radius_around
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer
 from .._rounding import down, gamma, grown, tiny, unit, up
@@ -58,8 +58,7 @@ class Anchors:
         """How far the node's true value can be from its anchor."""
         value, node = self.value(index), self.graph.nodes[index]
         if index in self._outputs:
-            lower, upper = self._outputs.pop(index)
-            self._reach[index] = up(torch.maximum(upper - value, value - lower).detach())
+            self._reach[index] = up(radius_around(self._outputs.pop(index), value).detach())
         elif index not in self._reach:
             assert isinstance(node.layer, AffineLayer)
             radii = [self.reach(source) for source in node.inputs]

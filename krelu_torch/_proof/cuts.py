@@ -54,6 +54,12 @@ class Variables:
         shape = (matrix.shape[0], len(self.size))
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
 
+    def of_groups(self, hulls: Hulls, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These groups' columns ``[groups, 2 k]``, and the values of those at each vertex."""
+        members, vertices = hulls.members.cpu().numpy()[0, groups], array(hulls.vertices)[groups]
+        columns = np.concatenate([self.x + members, self.z + members], 1)
+        return columns, np.concatenate([vertices, np.maximum(vertices, 0)], 2)
+
     def most(self, rows: sparse.csr_array) -> np.ndarray:
         """The most that these rows reach on the variables' box."""
         middle, radius = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
@@ -113,13 +119,11 @@ def group_cuts(
     variables: Variables, hulls: Hulls, groups: np.ndarray, normals: np.ndarray, lead: np.ndarray
 ) -> Cuts:
     """``normals . (x, z) <= limit`` on the members of these ``groups``, by their vertices."""
-    members, vertices = hulls.members.cpu().numpy()[0, groups], array(hulls.vertices)[groups]
-    lifted = np.concatenate([vertices, np.maximum(vertices, 0)], 2)
+    columns, lifted = variables.of_groups(hulls, groups)
     error = gamma(normals.shape[1] + FEW, torch.float64) * (
         np.abs(lifted) @ np.abs(normals)[..., None]
     )
     limits = (lifted @ normals[..., None] + error).max((1, 2), initial=-np.inf)
-    columns = np.concatenate([variables.x + members, variables.z + members], 1)
     starts = np.arange(len(groups) + 1) * normals.shape[1]
     shape = (len(groups), len(variables.size))
     return Cuts(sparse.csr_array((normals.ravel(), columns.ravel(), starts), shape), limits, lead)

@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds, middle_and_radius, size_of
+from .._bounds import Bounds, middle_and_radius, radius_around, size_of
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer, Line
 from .._layers.rows import Rows
@@ -193,7 +193,7 @@ def lower_on_box(
     """``[batch, rows]``: the objective on a ``box`` at a node that only affine layers follow."""
     middle, radius = middle_and_radius(box)
     if graph.proved:
-        radius = up(torch.maximum(box.upper - middle, middle - box.lower))
+        radius = up(radius_around(box, middle))
     anchors = Anchors(graph, node, middle, radius)
 
     def fall(part: Objective, images: slice) -> Tensor:
