@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import krelu_torch as kr
 from krelu_torch._branching import search
 from krelu_torch._dual import ascent
-from krelu_torch._dual.shares import Shares
+from krelu_torch._dual.shares import SparseShares
 from krelu_torch._krelu.separation import by_inputs
 from krelu_torch._proof.cuts import CutTerms, Variables
 from tests.krelu.test_cuts import relaxed
@@ -158,10 +158,11 @@ def test_cuts(device):
         query, relaxation = relaxed(model, kr.Ball(x, 1))
         variables = Variables(relaxation.map, 0)
         cuts = by_inputs(variables, variables.upper, np.arange(relaxation.blocks[0].size))
+        relaxation.with_fan_in = {0}
         plain = ascent.Ascent(relaxation, 1, query.objective.weight)
-        shares = Shares(
+        shares = SparseShares(
             CutTerms(variables, cuts), x.new_full((1, len(cuts), 1), 0.5), plain.multipliers[0]
         )
-        return plain.with_shares({0: shares}).run(ascent.Schedule(1)).plane()[0]
+        return plain.with_shares({0: [*plain.shares[0], shares]}).run(ascent.Schedule(1)).plane()[0]
 
     torch.testing.assert_close(bound(device).cpu(), bound("cpu"), atol=1e-3, rtol=0)

@@ -12,7 +12,6 @@ from torch import Tensor
 from .._dual.ascent import Ascent, Schedule, rows_at_once
 from .._dual.multipliers import Fans, Multipliers, Triangles, typical_size
 from .._dual.relaxation import Relaxation
-from .._dual.shares import Shares
 from .._proof.frontier import Frontier
 from .._tensors import parts, slices
 from .choosing import most_urgent
@@ -54,10 +53,9 @@ class NeuronSearch:
                 ascent = start.run(Schedule(1, 0.0))
             else:
                 ascent = Ascent(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
-            self._cuts = {k: own.terms for k, own in ascent.shares.items()}
+            self._shares = ascent.shares
             self._state_sizes = [state.shape[1] for state in self._states(ascent)]
-            own = [ascent.shares.get(k, ascent.multipliers[k]) for k in self.blocks]
-            scale = torch.cat([typical_size(m.weight)[0] for m in own]).T
+            scale = torch.cat([typical_size(ascent.weight(k))[0] for k in self.blocks]).T
             scale = scale + 0.01 * scale.amax(1, keepdim=True) + 1e-30
             return [ascent.lower[0], scale, *self._stored(ascent)]
 
@@ -133,9 +131,10 @@ class NeuronSearch:
                 if block.fans
                 else Triangles(block, len(root), own, split, scale)
             )
+        rest = iter(states[len(splits) :])
         shares = {
-            k: Shares(terms, own, multipliers[k])
-            for (k, terms), own in zip(self._cuts.items(), states[len(splits) :], strict=True)
+            k: [shares.resumed(next(rest), multipliers[k]) for shares in own]
+            for k, own in self._shares.items()
         }
         objective = self.objective.index_select(0, root).T.contiguous()[None]
         return Ascent(self.relaxation, self.stop, objective, multipliers, shares)
@@ -167,13 +166,13 @@ class NeuronSearch:
 
     def _states(self, ascent: Ascent) -> list[Tensor]:
         own = [ascent.multipliers[k].state for k in self.blocks]
-        return own + [shares.state for shares in ascent.shares.values()]
+        return own + [shares.state for every in ascent.shares.values() for shares in every]
 
     def _stored(self, ascent: Ascent) -> list[Tensor]:
         state = torch.cat(self._states(ascent), 1)[0].T
         state = state.to(torch.float16, memory_format=torch.contiguous_format)
         own = [ascent.multipliers[k] for k in self.blocks]
-        uncut = {k: shares.weight for k, shares in ascent.shares.items()}
+        uncut = {k: ascent.weight(k) for k in ascent.shares}
         gains = [
             # Any neuron that is still relaxed comes before one that is not.
             m.gains(uncut.get(k))[0].nan_to_num_(0).add_(m.free[0] - 1)

@@ -1,4 +1,4 @@
-"""One round of the search on neurons: tighten the inner bounds in order, then search the rows."""
+"""The rounds of the search on neurons: tighten the inner bounds in order, then search the rows."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule, columns
 from .._dual.relaxation import Relaxation
+from .._krelu.paying import DOUBLING, fan_in_that_pays
+from .._proof.blocks import Block
 from .._proof.frontier import Frontier
 from .._query import Query
+from .._resources import Budget
 from .._tensors import halves
 from .neurons import NeuronSearch
 from .planning import Plan, bound_columns
@@ -16,45 +19,88 @@ from .rows import RowSearch, targets, unfinished_rows
 
 # The plan overrates what inner bounds pass on, as it adds up gains that overlap.
 _ROW_WORTH = 3.0
+# Once a block has lost this share of its looseness, the next one's bounds are out of date.
+_STALE = 0.1
+# The shortest time that shows what doubling a search gains.
+_LEAST_SLICE = 0.1
+# A shorter round does without cuts. They are tried on this many bounds.
+_LEAST_SECONDS_FOR_CUTS, _SAMPLE = 0.25, 6
 
 
-def search_round(query: Query, seconds: float, group_size: int, set_up: dict[int, float]) -> bool:
-    """Spends about ``seconds`` on the query's one image. Says whether nothing is left to try.
+class Rounds:
+    """Searches a query's one image. With ``k`` above 1 it may use cuts."""
 
-    ``set_up`` is passed from round to round: the seconds that each block's roots last took.
-    """
-    budget = query.budget.within(seconds)
-    relaxation = Relaxation(query.graph, query.region, query.inner, query.budget)
-    rows = unfinished_rows(query)
-    objective = columns(query.objective.take(rows[None]), relaxation.map.sizes[-1])
-    if not relaxation.before(relaxation.output):
-        query.offer(Ascent(relaxation, relaxation.output, objective).minimiser())
-        return True
-    # The rows furthest from their targets hold up the verdict.
-    gap = (targets(query, rows) - query.lower[0, rows]).nan_to_num(1, 1).clamp(min=1e-30)
-    weight = (gap / gap.max()) ** 2
-    worth = Plan(relaxation, objective, weight / weight.sum()).worth
-    worth[relaxation.output] *= _ROW_WORTH
-    for k in range(relaxation.output):
-        if k in worth:
-            share = float(worth[k].sum() / sum(w.sum() for j, w in worth.items() if j >= k))
-            # With no time for more than its roots, a block would only get its bounds once more.
-            if share * budget.seconds > set_up.get(k, 0.0) and relaxation.before(k):
-                set_up[k] = _tighten(relaxation, k, worth[k], share * budget.seconds)
-    if relaxation.before(relaxation.output):
-        return RowSearch(query, relaxation, rows, objective).run(budget.seconds, group_size)
-    query.prove(rows[None], Ascent(relaxation, relaxation.output, objective).lower)
-    return True
+    def __init__(self, query: Query, k: int) -> None:
+        self._query, self._k = query, k
+        self._relaxation = Relaxation(query.graph, query.region, query.inner, query.budget)
+        #: The seconds that each block's roots last took.
+        self._set_up: dict[int, float] = {}
+
+    def run(self, seconds: float) -> bool:
+        """Spends about ``seconds``, and says whether nothing is left to try."""
+        query, relaxation = self._query, self._relaxation
+        budget, rows = query.budget.within(seconds), unfinished_rows(query)
+        objective = columns(query.objective.take(rows[None]), relaxation.map.sizes[-1])
+        if not relaxation.before(relaxation.output):
+            query.offer(Ascent(relaxation, relaxation.output, objective).minimiser())
+            return True
+        # The rows furthest from their targets hold up the verdict.
+        gap = (targets(query, rows) - query.lower[0, rows]).nan_to_num(1, 1).clamp(min=1e-30)
+        weight, cutting = (gap / gap.max()) ** 2, self._k > 1 and seconds >= _LEAST_SECONDS_FOR_CUTS
+        for_rows, relaxation.with_fan_in = relaxation.with_fan_in, set()
+        plan = Plan(relaxation, objective, weight / weight.sum())
+        if cutting:
+            relaxation.with_fan_in = for_rows | self._fan_in_for_inner_bounds(plan)
+        self._tighten_all(plan, budget)
+        if not relaxation.before(relaxation.output):
+            query.prove(rows[None], Ascent(relaxation, relaxation.output, objective).lower)
+            return True
+        if cutting and budget.seconds >= _LEAST_SECONDS_FOR_CUTS:
+            worst = objective[:, :, gap.argmax()[None]]
+            relaxation.with_fan_in = fan_in_that_pays(relaxation, relaxation.output, worst)
+        return RowSearch(query, relaxation, rows, objective).run(budget.seconds, self._k)
+
+    def _fan_in_for_inner_bounds(self, plan: Plan) -> set[int]:
+        """By a trial on the worthiest bounds of the worthiest block."""
+        inner = {k: worth for k, worth in plan.worth.items() if k < self._relaxation.output}
+        if not inner:
+            return set()
+        k = max(inner, key=lambda k: float(inner[k].sum()))
+        rows = inner[k].topk(min(_SAMPLE, len(inner[k]))).indices
+        return fan_in_that_pays(self._relaxation, k, bound_columns(self._relaxation, k, rows))
+
+    def _tighten_all(self, plan: Plan, budget: Budget) -> None:
+        relaxation, shrunk = self._relaxation, 0.0
+        worth = {k: float(own.sum()) for k, own in plan.worth.items()}
+        worth[relaxation.output] *= _ROW_WORTH
+        for k in range(relaxation.output):
+            if k in worth and relaxation.before(k):
+                seconds = budget.seconds * worth[k] / sum(w for j, w in worth.items() if j >= k)
+                # With no time for more than its roots, a block would only get its bounds once more.
+                if seconds > self._set_up.get(k, 0.0) or shrunk > _STALE:
+                    block = relaxation.blocks[k]
+                    before = _looseness(block)
+                    self._set_up[k] = _tighten(relaxation, k, plan, seconds)
+                    shrunk = 1 - _looseness(block) / before
 
 
-def _tighten(relaxation: Relaxation, k: int, worth: Tensor, seconds: float) -> float:
+def _looseness(block: Block) -> float:
+    """The sum of the gaps between each neuron's lines, or of a curve's widths."""
+    width = (block.upper - block.lower).clamp(min=1e-30)
+    gap = width if block.fans else (-block.lower).relu() * block.upper.relu() / width
+    return float(gap.sum()) + 1e-30
+
+
+def _tighten(relaxation: Relaxation, k: int, plan: Plan, seconds: float) -> float:
     """Returns the seconds that the roots took."""
     block, budget = relaxation.blocks[k], relaxation.budget.within(seconds)
-    rows = worth.nonzero()[:, 0]
-    search = NeuronSearch(
-        relaxation, k, bound_columns(relaxation, k, rows), Schedule(6), Schedule(1, 0.2)
-    )
-    set_up = seconds - budget.seconds
+    rows = plan.worth[k].nonzero()[:, 0]
+    worth, weight = plan.worth[k][rows], plan.weight[k][rows]
+    # Cuts bring more variables: they take longer to find, and a large step jolts them all.
+    cuts = relaxation.fan_in_cuts(k)
+    start, step = (Schedule(10), Schedule(1, 0.08)) if cuts else (Schedule(6), Schedule(1, 0.2))
+    search = NeuronSearch(relaxation, k, bound_columns(relaxation, k, rows), start, step)
+    found, whole = search.frontier.lower(), budget.seconds
     known = torch.cat([block.lower[0], -block.upper[0]])
 
     def merged(found: Tensor) -> Tensor:
@@ -67,7 +113,12 @@ def _tighten(relaxation: Relaxation, k: int, worth: Tensor, seconds: float) -> f
         stable = (merged(frontier.lower()) >= 0).reshape(2, -1).any(0).repeat(2)[rows]
         return stable[frontier.root] | (frontier.bound >= 0)
 
-    found = search.run(budget.seconds, worth[rows], finished)
+    for spent in (0.125, 0.25, 0.5, 1.0):
+        if spent == 1 or spent * whole >= _LEAST_SLICE:
+            before, found = found, search.run(budget.seconds - (1 - spent) * whole, worth, finished)
+            # Bounds that are nearly exact gain less than the plan expects, and give up their time.
+            if weight @ (found - before) < DOUBLING * spent * worth.sum():
+                break
     lower, negated = halves(merged(found)[None], 1)
     relaxation.tighten(k, lower, -negated)
-    return set_up
+    return seconds - whole

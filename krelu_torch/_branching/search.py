@@ -11,7 +11,7 @@ import itertools
 from .._attacks import attack
 from .._query import Query
 from .inputs import InputSearch, has_few_inputs
-from .rounds import search_round
+from .rounds import Rounds
 from .rows import unfinished_rows
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
@@ -26,7 +26,7 @@ def branch_and_bound(query: Query, group_size: int) -> None:
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
     seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE
-    overrun, set_up = 0.0, dict[int, float]()
+    overrun, for_attack, neurons = 0.0, 0.0, Rounds(query, group_size)
     for number in itertools.count():
         if over():
             return
@@ -38,13 +38,13 @@ def branch_and_bound(query: Query, group_size: int) -> None:
         if number > 1:
             if _is_down_to_rounding(query, inputs):
                 return
-            _attack_for(query, _ATTACK_SHARE * seconds, seeds)
+            for_attack = _attack_for(query, for_attack + _ATTACK_SHARE * seconds, seeds)
         if inputs is not None and not over():
             inputs.run(input_share * round_ends.seconds)
         by_inputs = float(query.lower.min())
         if over():
             return
-        exhausted = search_round(query, round_ends.seconds, group_size, set_up)
+        exhausted = neurons.run(round_ends.seconds)
         if exhausted and (inputs is None or query.graph.piecewise_linear):
             return
         overrun = -round_ends.seconds
@@ -63,7 +63,9 @@ def _is_down_to_rounding(query: Query, inputs: InputSearch | None) -> bool:
     return settled
 
 
-def _attack_for(query: Query, seconds: float, seeds: itertools.count[int]) -> None:
+def _attack_for(query: Query, seconds: float, seeds: itertools.count[int]) -> float:
+    """Returns the time that is left, which is negative after an overrun."""
     budget = query.budget.within(seconds)
     while budget.seconds > 0 and not query.settled:
         attack(query, rows=2, starts=8, steps=50, seed=next(seeds))
+    return budget.seconds

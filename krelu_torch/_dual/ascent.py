@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from .._proof.dual import dual_bound
+from .._proof.fanin import FanInCuts
+from .._proof.maps import INPUT
 from .._proof.objectives import Objective
 from .._tensors import halves
 from .groups import multipliers_for
 from .multipliers import Multipliers
 from .relaxation import Relaxation
-from .shares import Shares
+from .shares import FanInShares, Shares
 
 # Adam's decay rates. They are short, as the gradient jumps whenever the minimiser does.
 _MOMENTUM, _MEMORY = 0.6, 0.9
@@ -67,7 +69,7 @@ class Ascent:
         stop: int,
         objective: Tensor,
         multipliers: dict[int, Multipliers] | None = None,
-        shares: dict[int, Shares] | None = None,
+        shares: dict[int, list[Shares]] | None = None,
     ) -> None:
         self._relaxation = relaxation
         self.map, self.budget, self.stop = relaxation.map, relaxation.budget, stop
@@ -77,22 +79,40 @@ class Ascent:
             for k in relaxation.before(stop)
         }
         self._neurons = {k: own.neurons for k, own in self.multipliers.items()}
-        self.shares = shares or {}
-        self._cuts = {k: (own.terms, own.suggest) for k, own in self.shares.items()}
+        if shares is None:
+            shares = self._fresh(relaxation.fan_in_cuts(stop))
+        #: Each block's cuts, in the order in which they take their shares.
+        self.shares = {k: own for k, own in shares.items() if own}
+        self._cuts = {k: [(s.terms, s.suggest) for s in own] for k, own in self.shares.items()}
         self._moments: dict[Multipliers | Shares, tuple[Tensor, Tensor]] = {}
         self.lower = self._evaluate()
 
-    def with_shares(self, shares: dict[int, Shares]) -> Ascent:
+    def with_shares(self, shares: dict[int, list[Shares]]) -> Ascent:
         """It goes on from the same multipliers and bounds, with other cuts."""
         other = Ascent(self._relaxation, self.stop, self.objective, self.multipliers, shares)
         other.lower = torch.maximum(other.lower, self.lower)
         return other
 
+    def with_fan_in(self, cuts: dict[int, FanInCuts]) -> Ascent:
+        return self.with_shares(self._fresh(cuts))
+
+    def _fresh(self, cuts: dict[int, FanInCuts]) -> dict[int, list[Shares]]:
+        rows = self.objective.shape[2]
+        return {k: [FanInShares.fresh(own, rows, self.multipliers[k])] for k, own in cuts.items()}
+
     def at_root(self) -> Ascent:
         """A fresh ascent with the same cuts and their shares, and with no neuron split."""
-        root = Ascent(self._relaxation, self.stop, self.objective)
-        shares = {k: Shares(s.terms, s.state, root.multipliers[k]) for k, s in self.shares.items()}
-        return root.with_shares(shares)
+        root = Ascent(self._relaxation, self.stop, self.objective, shares={})
+        return root.with_shares(
+            {
+                k: [shares.resumed(shares.state, root.multipliers[k]) for shares in own]
+                for k, own in self.shares.items()
+            }
+        )
+
+    def weight(self, k: int) -> Tensor:
+        """The latest coefficients on block k's ``z``, before any cut has taken its share."""
+        return (self.shares[k][0] if k in self.shares else self.multipliers[k]).weight
 
     def _evaluate(self) -> Tensor:
         self._plane = dual_bound(
@@ -106,7 +126,8 @@ class Ascent:
         return self._plane.least
 
     def _step(self, size: float, cooling: float, average: Average | None) -> None:
-        outputs = {-1: self._plane.start()}
+        outputs = {INPUT: self._plane.step()}
+        outputs[-1] = self.map.start(outputs[INPUT])
 
         def activate(k: int, x: Tensor) -> Tensor:
             if k not in self.multipliers:
@@ -115,11 +136,11 @@ class Ascent:
             own.observe(x)
             z, gradient = own.forward(x, cooling)
             self._move(own, gradient, size)
-            if k in self.shares:
-                z, gradient = self.shares[k].forward(outputs, x, z)
-                self._move(self.shares[k], gradient, size)
+            for shares in reversed(self.shares.get(k, [])):
+                z, gradient = shares.forward(outputs, x, z)
+                self._move(shares, gradient, size * shares.pace)
             if average is not None:
-                average.add(k, x, z, self.shares.get(k, own).weight)
+                average.add(k, x, z, self.weight(k))
             outputs[k] = z
             return z
 
@@ -138,17 +159,19 @@ class Ascent:
         own.state = torch.addcmul(own.state, mean, square.add_(1e-30).rsqrt(), value=size)
         own.project()
 
+    def average(self, schedule: Schedule) -> Average:
+        """Takes the schedule's steps, and gives the mean of their minimisers."""
+        self.run(schedule, average=(average := Average()))
+        return average
+
     def run(
-        self, schedule: Schedule, goal: float | None = None, *, average: bool = False
+        self, schedule: Schedule, goal: float | None = None, average: Average | None = None
     ) -> Ascent:
         """Takes the schedule's steps, unless time runs out or every row passes its ``goal``."""
-        self.average = Average()
         for step in range(schedule.steps if self.multipliers else 0):
             if step and (self.budget.seconds <= 0 or _passed(self.lower, goal, step)):
                 break
-            self._step(
-                schedule.size(step), schedule.cooling(step), self.average if average else None
-            )
+            self._step(schedule.size(step), schedule.cooling(step), average)
             self.lower = torch.maximum(self.lower, self._evaluate())
         return self
 
@@ -157,7 +180,7 @@ class Ascent:
 
         Those are ``[batch, inputs, rows]``, in the map's ``unit``.
         """
-        return self._plane.least, self.map.on_input(self._plane.weight)
+        return self._plane.least, self._plane.weight
 
     def minimiser(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """``[batch, rows, inputs]``: where the latest step's linear function is least."""
@@ -174,6 +197,9 @@ def rows_at_once(relaxation: Relaxation, stop: int) -> int:
     vertices = [b.hulls.vertices[0, ..., 0].numel() for b in blocks if b.hulls is not None]
     # A row's variables and moments in all blocks are alive together.
     width = max(relaxation.map.width(stop), sum(block.size for block in blocks), sum(vertices) // 4)
+    width = max(
+        width, sum(terms.radius.shape[1] for terms in relaxation.fan_in_cuts(stop).values()) // 2
+    )
     return relaxation.budget.fit(3 * len(relaxation.region) * width, relaxation.region.center)
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from torch import Tensor
 
 from .._bounds import Bounds
 from .._graph.graph import Graph
 from .._proof.blocks import Block
+from .._proof.fanin import FanIn, FanInCuts
 from .._proof.maps import AffineMap, GraphMap
-from .._proof.matrices import MatrixMap, matrix_elements
+from .._proof.matrices import Basis, MatrixMap, matrix_elements
 from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
@@ -34,14 +35,20 @@ class Relaxation:
         self.graph, self.region, self.inner, self.budget = graph, region, inner, budget
         self.blocks = [Block.of(graph, node, inner[node]) for node in graph.activations]
         self._multiplied = multiplied
+        #: The blocks whose neurons get cuts over their inputs, where that is possible.
+        self.with_fan_in: set[int] = set()
         self._connect()
 
-    def _connect(self) -> None:
+    def _connect(self, first: Basis | None = None) -> None:
         self.map: AffineMap = GraphMap(self.graph, self.region, self.blocks)
+        self._links: dict[int, FanIn] = {}
+        self._fan_in: dict[int, FanInCuts] = {}
         elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
         size = len(self.region) * elements * self.region.center.element_size()
+        # Cuts over the neurons' inputs keep two more copies of the matrices.
+        self._room_for_fan_in = 3 * size <= self.budget.memory
         if self._multiplied and size <= self.budget.memory / 2:
-            self.map = MatrixMap(self.map, self.budget)
+            self.map = MatrixMap(self.map, self.budget, first)
 
     @property
     def output(self) -> int:
@@ -52,10 +59,28 @@ class Relaxation:
         """The blocks with neurons on which block ``stop`` depends."""
         return [k for k in self.map.upstream[stop] if self.blocks[k].size]
 
+    def fan_in_cuts(self, stop: int, chosen: Collection[int] | None = None) -> dict[int, FanInCuts]:
+        """Those before block ``stop``, of the blocks ``with_fan_in`` or of those ``chosen``."""
+        chosen = self.with_fan_in if chosen is None else chosen
+        if (
+            not isinstance(self.map, MatrixMap)
+            or not self.region.is_box
+            or not self._room_for_fan_in
+        ):
+            return {}
+        blocks = [k for k in self.before(stop) if k in chosen and not self.blocks[k].fans]
+        for k in blocks:
+            if k not in self._links:
+                self._links[k] = FanIn(self.map, k)
+            if k not in self._fan_in:
+                self._fan_in[k] = FanInCuts(self.map, k, self._links[k])
+        return {k: self._fan_in[k] for k in blocks}
+
     def tighten(self, k: int, lower: Tensor, upper: Tensor) -> None:
         """Tightens block k, and drops its neurons that are now stable if they are many."""
         block = self.blocks[k]
         block.tighten(lower, upper)
+        self._fan_in = {j: cuts for j, cuts in self._fan_in.items() if j < k}
         self.inner[block.node] = block.written_into(self.inner[block.node])
         before = sum(earlier.size for earlier in self.blocks[: k + 1])
         if (
@@ -63,7 +88,8 @@ class Relaxation:
             and block.size - int(block.unstable.sum(1).max()) > 0.05 * before + 4
         ):
             self.blocks[k] = Block.of(self.graph, block.node, self.inner[block.node])
-            self._connect()
+            # The basis depends on the first block alone.
+            self._connect(self.map.first if k and isinstance(self.map, MatrixMap) else None)
 
 
 def in_relaxations(

@@ -17,13 +17,14 @@ import torch
 from .._dual.ascent import Ascent, Average, Schedule
 from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
-from .._dual.shares import Shares
+from .._dual.shares import Shares, SparseShares
 from .._proof.blocks import Hulls
 from .._proof.cuts import Cuts, CutTerms, Variables
 from .._proof.matrices import MatrixMap
 from .._resources import Budget
 from .._tensors import array, converted
 from .octahedra import find_hulls, partners
+from .paying import VARIABLE_COST, paying
 from .separation import by_groups, by_inputs, most_violated
 
 #: Takes a point and the neurons that matter there, and gives cuts for them.
@@ -37,8 +38,6 @@ _LEAST_SHARE = 0.02
 _PARTNERS, _ROUNDS = 3, 6
 # Finding the cuts and searching anew with them costs about this many doublings.
 _NEW_SEARCH = 0.7
-# What a step costs a node for a neuron and for a cut, in entries of a sparse matrix.
-_NEURON_COST, _CUT_COST = 120, 60
 
 
 class Cutter:
@@ -69,35 +68,28 @@ class Cutter:
             ascent = self._round(ascent, separators, number)
             if number == 1:
                 ascent = self._without_idle_blocks(ascent, float(ascent.lower) - plain, doubling)
-                separators = {k: separators[k] for k in ascent.shares}
+                separators = {k: separators[k] for k in _sparse(ascent)}
                 if not separators:
                     return None
         return self._restarted(ascent.run(Schedule(10, 0.1)), {})
 
     def _without_idle_blocks(self, ascent: Ascent, gain: float, doubling: float) -> Ascent:
-        """The measured ``gain`` is shared out by how far each block's cuts lie below its chords."""
         ascent = self._restarted(ascent, {})
-        average, removed = ascent.run(Schedule(4, 0.05), average=True).average, {}
-        for k in ascent.shares:
-            own = ascent.multipliers[k]
-            assert isinstance(own, Triangles)
-            below = torch.addcmul(own.intercept, own.chord, average.x[k]) - average.z[k]
-            removed[k] = float(((-average.weight[k]).relu() * below.relu() * own.free).sum())
-        links = (link for links in self._map.links.values() for link in links.values())
-        node = sum(link.cost for link in links) + _NEURON_COST * sum(self._map.sizes)
-        shares = {}
-        for k, own_shares in ascent.shares.items():
-            cuts = own_shares.terms.cuts
-            slower = math.log2(1 + (cuts.matrix.nnz + _CUT_COST * len(cuts)) / node)
-            if gain * removed[k] > doubling * slower * sum(removed.values()):
-                shares[k] = own_shares
-        return ascent.with_shares(shares if gain >= _NEW_SEARCH * doubling else {})
+        sparse = _sparse(ascent) if gain >= _NEW_SEARCH * doubling else {}
+        costs = {
+            k: own.terms.cuts.matrix.nnz + VARIABLE_COST * len(own.terms.cuts)
+            for k, own in sparse.items()
+        }
+        return _with_sparse(ascent, {k: sparse[k] for k in paying(ascent, costs, gain, doubling)})
 
     def _separators(self, ascent: Ascent) -> dict[int, list[Separator]]:
-        return {
-            k: [partial(by_inputs, variables), partial(self._by_groups, ascent, k)]
-            for k, variables in self._variables.items()
-        }
+        separators: dict[int, list[Separator]] = {}
+        for k, variables in self._variables.items():
+            separators[k] = [partial(self._by_groups, ascent, k)]
+            # A block with fan-in cuts already has these, and they follow each node's own solution.
+            if k not in ascent.shares:
+                separators[k].insert(0, partial(by_inputs, variables))
+        return separators
 
     def _by_groups(
         self, ascent: Ascent, k: int, point: np.ndarray, lead: np.ndarray
@@ -110,7 +102,7 @@ class Cutter:
         return None if hulls is None else by_groups(self._variables[k], point, lead, hulls)
 
     def _round(self, ascent: Ascent, separators: dict[int, list[Separator]], number: int) -> Ascent:
-        average = ascent.run(Schedule(12, 0.1), average=True).average
+        average = ascent.average(Schedule(12, 0.1))
         found = {k: self._violated(ascent, average, k, own) for k, own in separators.items()}
         return self._restarted(ascent, found).run(Schedule(10, 0.3 * 0.9**number))
 
@@ -141,7 +133,7 @@ class Cutter:
         like, shares = ascent.lower, {}
         for k, variables in self._variables.items():
             parts, state, own = found.get(k, []), np.zeros(0), ascent.multipliers[k]
-            if (old := ascent.shares.get(k)) is not None:
+            if (old := _sparse(ascent).get(k)) is not None:
                 cuts, used = old.terms.cuts, array(old.state)[:, 0]
                 pulled = (array(old.weight)[:, 0] * _free(ascent, k))[cuts.lead] < 0
                 kept = np.flatnonzero((used > _LEAST_SHARE) & pulled)
@@ -152,11 +144,25 @@ class Cutter:
             if count := sum(map(len, parts)):
                 padded = torch.from_numpy(np.pad(state, (0, count - len(state))))[None, :, None]
                 terms = CutTerms(variables, sum(parts[1:], parts[0]))
-                shares[k] = Shares(terms, converted(padded, like.dtype, like.device), own)
-        return ascent.with_shares(shares)
+                shares[k] = SparseShares(terms, converted(padded, like.dtype, like.device), own)
+        return _with_sparse(ascent, shares)
 
 
 def _free(ascent: Ascent, k: int) -> np.ndarray:
     own = ascent.multipliers[k]
     assert isinstance(own, Triangles)
     return array(own.free)[:, 0]
+
+
+def _sparse(ascent: Ascent) -> dict[int, SparseShares]:
+    return {k: own[-1] for k, own in ascent.shares.items() if isinstance(own[-1], SparseShares)}
+
+
+def _with_sparse(ascent: Ascent, sparse: dict[int, SparseShares]) -> Ascent:
+    shares: dict[int, list[Shares]] = {
+        k: [s for s in ascent.shares.get(k, []) if not isinstance(s, SparseShares)]
+        for k in ascent.multipliers
+    }
+    for k, own in sparse.items():
+        shares[k].append(own)
+    return ascent.with_shares(shares)

@@ -130,7 +130,7 @@ def _directions(relaxation: Relaxation, k: int) -> Tensor:
 
     def work(rows: slice) -> Tensor:
         units = columns(neurons.map(lambda t: t[:, rows]), block.size)
-        gradients = affine.on_input(affine.backward(k, units, along_chords)[0])
+        gradients = affine.backward(k, units, along_chords)[0]
         if room >= gradients.shape[1]:
             return gradients
         # Sums of inputs with random signs keep the cosines, roughly, in less memory.
@@ -149,5 +149,5 @@ def neuron_weights(relaxation: Relaxation, k: int, objective: Objective) -> Tens
     if not objective.rows:
         return torch.ones_like(relaxation.blocks[k].lower)
     rows = columns(objective.map(lambda t: t[:, :_WEIGHED_ROWS]), relaxation.map.sizes[-1])
-    weight = Ascent(relaxation, relaxation.output, rows).multipliers[k].weight
+    weight = Ascent(relaxation, relaxation.output, rows, shares={}).weight(k)
     return weight.abs().mean(2)

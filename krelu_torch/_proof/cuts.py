@@ -18,7 +18,9 @@ from torch import Tensor
 from .._rounding import gamma, rounded_up, tiny
 from .._tensors import array, converted, parts
 from .blocks import Hulls
+from .dual import Constraints
 from .errors import FEW
+from .maps import Added, dot
 from .matrices import MatrixMap
 
 
@@ -32,11 +34,7 @@ class Variables:
         affine.prepare(k)
         self.map, self.k, block = affine, k, affine.blocks[k]
         self.sources = sorted(affine.links[k])
-        upper = [affine.start_size if j < 0 else affine.blocks[j].reach for j in self.sources]
-        lower = [
-            -size * (j < 0 or affine.blocks[j].fans is not None)
-            for j, size in zip(self.sources, upper, strict=True)
-        ]
+        lower, upper = zip(*map(affine.box, self.sources), strict=True)
         self.widths = [size.shape[1] for size in upper] + [block.size] * 2
         self.lower = array(torch.cat([*lower, block.lower, torch.zeros_like(block.reach)], 1))
         self.upper = array(torch.cat([*upper, block.upper, block.reach], 1))
@@ -146,7 +144,7 @@ class SparseMatrix:
         )[None]
 
 
-class CutTerms:
+class CutTerms(Constraints[Tensor]):
     """Cuts as the dual takes them. The ``limits`` have room for every rounding on the way back.
 
     ``sources`` are those that they read. ``matrix`` has only their columns, and ``x`` and ``z``.
@@ -178,10 +176,15 @@ class CutTerms:
         self.lead = torch.from_numpy(cuts.lead).to(like.device)
         #: Whether some neuron leads several cuts.
         self.shared = len(np.unique(cuts.lead)) < len(cuts)
-        #: What the pulled coefficients can lose to underflow, however small the multipliers are.
-        self.floor = tiny(like.dtype) * (1 + gamma(int(count), like.dtype) * variables.size.sum())
+        # What the pulled coefficients can lose to underflow, however small the multipliers are.
+        self._floor = tiny(like.dtype) * (1 + gamma(int(count), like.dtype) * variables.size.sum())
 
-    def pull(self, multipliers: Tensor) -> tuple[dict[int, Tensor], Tensor, Tensor]:
-        """The coefficients that they add on each source, on ``x`` and on ``z``."""
+    def pull(
+        self, suggestion: Tensor, gains: list[Tensor], losses: list[Tensor]
+    ) -> tuple[Added, Tensor, Tensor]:
+        """The suggestion is one multiplier for each cut."""
+        multipliers = suggestion.relu()
+        gains.append(-dot(self.limits, multipliers))
+        losses.append(torch.full_like(gains[-1], self._floor))
         *earlier, on_x, on_z = parts(self._transposed.times(multipliers), self._widths, 1)
         return dict(zip(self.sources, earlier, strict=True)), on_x, on_z

@@ -11,8 +11,8 @@ is ``[batch, neurons, rows]``, and every term of the bound ``[batch, rows]``.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,8 +24,7 @@ from .blocks import Block
 from .errors import FEW, scaled
 from .maps import Added, AffineMap, dot
 
-if TYPE_CHECKING:
-    from .cuts import CutTerms
+Suggestion = TypeVar("Suggestion")
 
 
 class Choice(NamedTuple):
@@ -156,15 +155,29 @@ class Curves(Neurons):
         return choice.on_x
 
 
+class Constraints(ABC, Generic[Suggestion]):
+    """Cuts, which tie a block's ``x`` and ``z`` to each other or to what comes before."""
+
+    @abstractmethod
+    def pull(
+        self, suggestion: Suggestion, gains: list[Tensor], losses: list[Tensor]
+    ) -> tuple[Added, Tensor, Tensor]:
+        """A function that is nowhere above zero, whatever the ``suggestion``.
+
+        It returns the coefficients on what comes before, on ``x`` and on ``z``. The constant is at
+        least what it adds to ``gains``, less ``losses``.
+        """
+
+
 class Plane(NamedTuple):
     """A linear function of the input below each row, with its ``least`` value on the region.
 
-    ``weight`` is on the map's start, and ``start()`` is where the function is least.
+    ``weight`` is on the input in the map's ``unit``, and ``step()`` is where the function is least.
     """
 
     least: Tensor
     weight: Tensor
-    start: Callable[[], Tensor]
+    step: Callable[[], Tensor]
 
 
 def dual_bound(
@@ -173,12 +186,12 @@ def dual_bound(
     objective: Tensor,
     neurons: Mapping[int, Neurons],
     suggest: Callable[[int, Tensor], Choice],
-    cuts: Mapping[int, tuple[CutTerms, Callable[[Tensor], Tensor]]] | None = None,
+    cuts: Mapping[int, Sequence[tuple[Constraints[Any], Callable[[Tensor], Any]]]] | None = None,
 ) -> Plane:
     """Bounds ``objective . x`` for block ``stop``. ``suggest`` gets a block's number and ``w``.
 
-    A block's ``cuts`` come with a function from its ``w`` to their multipliers. They change ``w``
-    before ``suggest`` sees it.
+    A block's ``cuts`` come with a function from its ``w`` to their suggestion. They change ``w`` in
+    turn, before ``suggest`` sees it.
     """
     affine.prepare(stop)
     gains: list[Tensor] = []
@@ -193,23 +206,21 @@ def dual_bound(
     def relax(k: int, weight: Tensor) -> Tensor:
         if not affine.sizes[k]:
             return weight
-        if not cuts or k not in cuts:
-            return through_map(k, neurons[k].least(weight, suggest(k, weight), gains, losses))
-        terms, choose = cuts[k]
-        multipliers = choose(weight).relu()
-        gains.append(-dot(terms.limits, multipliers))
-        losses.append(torch.full_like(gains[-1], terms.floor))
-        earlier, on_x, on_z = terms.pull(multipliers)
-        for j, part in earlier.items():
-            added[j] = part.add_(added[j]) if j in added else part
-        weight = on_z.add_(weight)
-        return through_map(
-            k, on_x.add_(neurons[k].least(weight, suggest(k, weight), gains, losses))
-        )
+        pulled = []
+        for constraints, choose in (cuts or {}).get(k, ()):
+            earlier, on_x, on_z = constraints.pull(choose(weight), gains, losses)
+            for j, part in earlier.items():
+                added[j] = part.add_(added[j]) if j in added else part
+            weight = on_z + weight
+            pulled.append(on_x)
+        on_x = neurons[k].least(weight, suggest(k, weight), gains, losses)
+        for part in pulled:
+            on_x = part.add_(on_x)
+        return through_map(k, on_x)
 
     weight, passing = affine.backward(stop, through_map(stop, objective), relax, added)
-    lowest, start = affine.lowest(weight)
+    lowest, step = affine.lowest(weight)
     gained, lost = torch.stack([*gains, lowest]), torch.stack([*losses, *passing]).sum(0)
     share = gamma(len(gained) + len(losses) + len(passing) + FEW, lost.dtype)
     lost = torch.add(lost, gained.abs().sum(0).add_(lost), alpha=share)
-    return Plane(finite_or_vacuous(gained.sum(0).sub_(lost)), weight, start)
+    return Plane(finite_or_vacuous(gained.sum(0).sub_(lost)), weight, step)

@@ -28,8 +28,10 @@ from .walking import pull_back
 Relax = Callable[[int, Tensor], Tensor]
 #: Takes a block's number and its ``x``, and gives its ``z``.
 Activate = Callable[[int, Tensor], Tensor]
-#: Coefficients on the ``z`` of some blocks, and under -1 on the start.
+#: Coefficients on the ``z`` of some blocks, under -1 on the start, or under ``INPUT``.
 Added = dict[int, Tensor]
+#: The input, where the start is not the input itself.
+INPUT = -2
 
 
 def dot(values: Tensor, columns: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ class AffineMap(ABC):
     def backward(
         self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
     ) -> tuple[Tensor, list[Tensor]]:
-        """From coefficients on block ``stop``'s ``x``, to those on the start of ``forward``.
+        """From coefficients on block ``stop``'s ``x``, to those on the input in its ``unit``.
 
         With them come the losses ``[batch, rows]`` to rounding that ``errors`` leaves out.
         ``relax`` may add coefficients on earlier blocks to ``added``, if the map is multiplied out.
@@ -82,30 +84,24 @@ class AffineMap(ABC):
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
         """Hands the ``x`` of each block before ``stop`` to ``activate``, in order."""
 
+    def start(self, step: Tensor) -> Tensor:
+        """What ``forward`` begins with, for an input in its ``unit``."""
+        return step
+
     def lowest(self, weight: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The least value ``[batch, rows]`` of what ``backward`` gave, and the start that has it.
+        """The least value ``[batch, rows]`` of what ``backward`` gave, and the input that has it.
 
-        The start comes as a function, as the last step of an ascent has no need of it.
+        The input comes as a function, as the last step of an ascent has no need of it.
         """
-        weight = self.on_input(weight)
         if self.region.is_box:
-            return -grown(weight.abs().sum(1), weight.shape[1] + 1), lambda: self._as_start(
-                weight.sign(), -1
-            )
+            return -grown(weight.abs().sum(1), weight.shape[1] + 1), lambda: weight.sign().neg_()
         fall, step = self._descent(weight)
-        return -fall, lambda: self._as_start(step, 1)
-
-    def _as_start(self, step: Tensor, sign: int) -> Tensor:
-        return step if sign > 0 else step.neg_()
+        return -fall, lambda: step
 
     def minimiser(self, weight: Tensor) -> Tensor:
         """The network's input ``[batch, rows, inputs]`` at which ``lowest`` is reached."""
-        step = self._descent(self.on_input(weight))[1].mT
+        step = self._descent(weight)[1].mT
         return self.region.center.flatten(1)[:, None] + step * self.unit[:, None]
-
-    def on_input(self, weight: Tensor) -> Tensor:
-        """What ``backward`` gave, as coefficients on the input in its ``unit``."""
-        return weight
 
     def _descent(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         region = self.region

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._bounds import Bounds
 from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._resources import Budget
 from .._rounding import gamma, grown, tiny
 from .._tensors import array, slices
 from .errors import FEW, scaled
-from .maps import Activate, Added, AffineMap, GraphMap, Relax, dot
+from .maps import INPUT, Activate, Added, AffineMap, GraphMap, Relax, dot
 from .walking import pull_back
 
 # A sparse product is as fast as a dense one when this share of the entries is not zero.
-_SPARSE_SHARE = 0.25
+_SPARSE_SHARE, _LEAST_SPARSE = 0.25, 1 << 14
 
 
 class Matrix:
@@ -29,13 +32,19 @@ class Matrix:
     def __init__(self, dense: Tensor) -> None:
         self.dense = dense
         self._bags: tuple[Tensor, Tensor, Tensor] | None = None
-        if dense.device.type == "cpu" and dense[0].numel() > 1 << 14:
+        if dense.device.type == "cpu" and dense[0].numel() > _LEAST_SPARSE:
             mask = dense != 0
             if int(mask.sum()) < _SPARSE_SHARE * dense.numel():
                 image, row, column = slices(mask.nonzero(), 1)
                 counts = mask.sum(2).flatten()
                 starts = counts.cumsum(0) - counts
                 self._bags = image * dense.shape[2] + column, starts, dense[image, row, column]
+
+    def __abs__(self) -> Matrix:
+        sizes = copy.copy(self)
+        sizes.dense = self.dense.abs()
+        sizes._bags = self._bags and (*self._bags[:2], self._bags[2].abs())
+        return sizes
 
     @property
     def cost(self) -> float:
@@ -61,6 +70,43 @@ class Matrix:
         return rows if plus is None else plus.add_(rows)
 
 
+class Basis(NamedTuple):
+    """The ``live`` neurons of the node ``hub``, which all paths go through, from the input."""
+
+    hub: int
+    live: Tensor
+    matrix: Matrix
+    transposed: Matrix
+
+
+def _basis(walk: GraphMap) -> Basis | None:
+    """The first layer's, if a sweep is clearly cheaper through it."""
+    if not walk.blocks:
+        return None
+    first, hub, graph = walk.blocks[0], walk.sources[0], walk.graph
+    later = enumerate(graph.nodes[hub + 1 :], hub + 1)
+    if any(min(node.inputs) <= hub for index, node in later if index != first.node):
+        return None
+
+    def rows_of(neurons: Tensor) -> Tensor:
+        units = F.one_hot(neurons, graph.nodes[hub].size).to(walk.unit.dtype)
+        start = Rows(units.reshape(*units.shape[:2], *graph.nodes[hub].shape), slice(None))
+        rows = pull_back(graph, {hub: start}, lambda index, rows: None)
+        assert rows is not None
+        return rows.values.flatten(2) * walk.unit[:, None]
+
+    live = (first.through != 0).to(walk.unit.dtype).flatten(1).scatter(1, first.index, 1.0)
+    count, inputs, neurons = max(1, int(live.sum(1).max())), walk.unit.shape[1], sum(walk.sizes)
+    live = live.topk(count, 1).indices
+    if count * (inputs + neurons) > 0.8 * inputs * neurons:
+        # A convolution's basis is sparse, and then costs next to nothing.
+        worth_a_look = 2 * count <= inputs and count * inputs > _LEAST_SPARSE and live.is_cpu
+        if not worth_a_look or (rows_of(live[:, :8]) != 0).float().mean() > _SPARSE_SHARE / 8:
+            return None
+    matrix = rows_of(live)
+    return Basis(hub, live, Matrix(matrix), Matrix(matrix.mT.contiguous()))
+
+
 class MatrixMap(AffineMap):
     """A ``GraphMap`` multiplied out, so that a sweep touches only the neurons of the blocks.
 
@@ -68,7 +114,7 @@ class MatrixMap(AffineMap):
     That is the input, or ``basis @ input`` if the first layer's live neurons are fewer.
     """
 
-    def __init__(self, walk: GraphMap, budget: Budget) -> None:
+    def __init__(self, walk: GraphMap, budget: Budget, first: Basis | None = None) -> None:
         super().__init__(walk.graph, walk.region, walk.blocks)
         self.offsets, self._walk, self._budget = walk.offsets, walk, budget
         self.errors, self.floor = list(walk.errors), walk.floor
@@ -79,33 +125,15 @@ class MatrixMap(AffineMap):
         self.links: dict[int, dict[int, Matrix]] = {}
         self._transposes: dict[int, dict[int, Matrix]] = {}
         self.basis: Matrix | None = None
-        self._hub, self._live = self._bottleneck()
-        if self._live is not None:
-            hub = self.graph.nodes[self._hub]
-            units = F.one_hot(self._live, hub.size).to(self.unit.dtype)
-            first = Rows(units.reshape(*units.shape[:2], *hub.shape), slice(None))
-            rows = pull_back(self.graph, {self._hub: first}, lambda index, rows: None)
-            assert rows is not None
-            basis = rows.values.flatten(2) * self.unit[:, None]
-            self.basis, self._basis_transposed = Matrix(basis), Matrix(basis.mT.contiguous())
+        self.first = first or _basis(walk)
+        self._hub = self.first.hub if self.first else 0
+        if self.first is not None:
+            self.basis, self._basis_transposed = self.first.matrix, self.first.transposed
             size = dot(self.start_size, self._basis_transposed.dense.abs())
             self._start_floor = self.floor[:, None]
-            self.start_size = grown(size, basis.shape[2]) + self._start_floor
+            self.start_size = grown(size, self.unit.shape[1]) + self._start_floor
         underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self.start_size.sum(1)
         self.floor = self.floor + underflow * tiny(self.unit.dtype)
-
-    def _bottleneck(self) -> tuple[int, Tensor | None]:
-        if not self.blocks:
-            return 0, None
-        first, hub = self.blocks[0], self.sources[0]
-        later = enumerate(self.graph.nodes[hub + 1 :], hub + 1)
-        if any(min(node.inputs) <= hub for index, node in later if index != first.node):
-            return 0, None
-        live = (first.through != 0).to(self.unit.dtype).flatten(1).scatter(1, first.index, 1.0)
-        count, inputs, neurons = max(1, int(live.sum(1).max())), self.unit.shape[1], sum(self.sizes)
-        if count * (inputs + neurons) > 0.8 * inputs * neurons:
-            return 0, None
-        return hub, live.topk(count, 1).indices
 
     def prepare(self, stop: int) -> None:
         """Multiplies out the links that a sweep from block ``stop`` needs."""
@@ -120,6 +148,19 @@ class MatrixMap(AffineMap):
                     self.errors[k] = self._errors(k, joined, losses[:, 0])
                 self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
                 self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
+
+    def cost(self, stop: int) -> float:
+        """What a sweep from block ``stop`` takes for a row, in entries of a sparse matrix."""
+        links = [link for k in (*self.upstream[stop], stop) for link in self.links[k].values()]
+        return sum(link.cost for link in [*links, self.basis] if link is not None)
+
+    def box(self, j: int) -> Bounds:
+        """Bounds on block j's ``z``, on the start, or on the ``INPUT`` from a box."""
+        if j >= 0 and self.blocks[j].fans is None:
+            return Bounds(torch.zeros_like(self.blocks[j].reach), self.blocks[j].reach)
+        size = torch.ones_like(self.unit) if j == INPUT else self.start_size
+        size = size if j < 0 else self.blocks[j].reach
+        return Bounds(-size, size)
 
     def terms(self, k: int, j: int = -1) -> int:
         """The terms in one sum on the way from block k to block j, or to the input."""
@@ -150,10 +191,10 @@ class MatrixMap(AffineMap):
         units = (every[:, None] == every[rows]).to(self.unit.dtype).expand(len(self.region), -1, -1)
         start, losses = self._walk.pull(k, units, note, self._hub)
         found[k] = sum(losses, torch.zeros_like(start[:, 0]))[:, None]
-        if self._live is None:
+        if self.first is None:
             found[-1] = start * self.unit[..., None]
         else:
-            found[-1] = start.gather(1, self._live[..., None].expand(-1, -1, start.shape[2]))
+            found[-1] = start.gather(1, self.first.live[..., None].expand(-1, -1, start.shape[2]))
         return found
 
     def width(self, stop: int) -> int:
@@ -170,7 +211,9 @@ class MatrixMap(AffineMap):
                 on_x = relax(k, weights.pop(k))
             for j, matrix in self._transposes[k].items():
                 weights[j] = matrix.times(on_x, weights.get(j))
-        return weights[-1], []
+        if self.basis is None:
+            return weights[-1], []
+        return self._basis_transposed.times(weights[-1], weights.get(INPUT)), []
 
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
         values = {-1: start}
@@ -181,11 +224,8 @@ class MatrixMap(AffineMap):
                     x = x if j < 0 else matrix.times(values[j], x)
                 values[k] = activate(k, x)
 
-    def _as_start(self, step: Tensor, sign: int) -> Tensor:
-        return super()._as_start(step if self.basis is None else self.basis.times(step), sign)
-
-    def on_input(self, weight: Tensor) -> Tensor:
-        return weight if self.basis is None else self._basis_transposed.times(weight)
+    def start(self, step: Tensor) -> Tensor:
+        return step if self.basis is None else self.basis.times(step)
 
 
 def matrix_elements(graph: Graph, neurons: int) -> int:

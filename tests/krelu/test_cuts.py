@@ -98,7 +98,7 @@ def test_cuts_hold_at_real_points_and_pass_the_triangles(seed, k):
         own[number] = inputs.relu()
         if number in ascent.shares:
             cuts, sources = (
-                ascent.shares[number].terms.cuts,
+                ascent.shares[number][-1].terms.cuts,
                 Variables(relaxation.map, number).sources,
             )
             every = torch.cat([*(own[j] for j in sources), inputs, own[number]], 1).double().numpy()

@@ -1,0 +1,93 @@
+"""Cuts from a ReLU's hull over the box of its inputs, for all neurons and rows in two products.
+
+That hull (Anderson et al., 2020; Tjandraatmadja et al., 2020) has a facet for each subset of a
+neuron's inputs. Here a row picks one point ``p`` of the box for the whole block, and so one subset
+for each neuron. In the cube from -1 to 1, ``|v - p| <= 1 - p v``. So if ``x`` is ``K`` at ``p``,
+
+    |x - K|  <=  s  =  sum of |weight| (1 - p v),
+
+and ``y = (x - K + s) / 2`` is at least ``relu(x - K)``. The cut is
+
+    z  <=  alpha (x - lower) + beta y,
+
+which touches the ReLU at ``lower``, ``K`` and ``upper``. It is exact where ``v = p`` is a corner.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._rounding import gamma, grown, tiny
+from .._tensors import parts
+from .dual import Constraints
+from .errors import FEW
+from .maps import INPUT, Added, dot
+from .matrices import Matrix, MatrixMap
+
+
+class FanIn:
+    """Block k's links from all its ``sources`` side by side, and their sizes."""
+
+    def __init__(self, affine: MatrixMap, k: int) -> None:
+        affine.prepare(k)
+        links = {j: link.dense for j, link in affine.links[k].items()}
+        if k == 0 and affine.basis is not None:
+            # This link only picks rows of the basis, so the product is exact.
+            links = {INPUT: links[-1] @ affine.basis.dense}
+        self.sources, self.widths = list(links), [link.shape[2] for link in links.values()]
+        joined = torch.cat(list(links.values()), 2)
+        self.weights, self.weights_transposed = Matrix(joined), Matrix(joined.mT.contiguous())
+        self.sizes, self.sizes_transposed = abs(self.weights), abs(self.weights_transposed)
+
+
+class FanInCuts(Constraints[tuple[Tensor, Tensor]]):
+    """One cut for each neuron of block k and each row, on the bounds as they are now.
+
+    A suggestion is a multiplier for each neuron, and the point. The latest ``point``, ``kink``
+    (that is ``K``), ``alpha``, ``half_beta`` and ``flow`` stay for the gradient.
+    """
+
+    def __init__(self, affine: MatrixMap, k: int, links: FanIn) -> None:
+        block, dtype, self.links = affine.blocks[k], affine.unit.dtype, links
+        sides = zip(*map(affine.box, links.sources), strict=True)
+        lower, upper = (torch.cat(side, 1)[..., None] for side in sides)
+        # A box begins at zero or is symmetric, so only underflow could round these.
+        self.middle, self.radius = (lower + upper) / 2, upper / 2 - lower / 2 + tiny(dtype)
+        self.below, self.above = (
+            side.clamp(min=tiny(dtype))[..., None] for side in (-block.lower, block.upper)
+        )
+        offsets, errors = affine.offsets[k][..., None], affine.errors[k][..., None]
+        self._at_middle, span = offsets + links.weights.times(self.middle), self.below + self.above
+        # K, s, the pulled coefficients and the sums with them err by 8 reach in all, at most.
+        count = sum(links.widths) + block.size + affine.terms(k) + 2 * FEW
+        error, reach = gamma(count, dtype), links.sizes.times(self.radius + tiny(dtype))
+        #: ``s`` at the middle, with room for the errors of ``x``, of ``K`` and of what is pulled.
+        self.reach = (
+            reach + errors + (error * (8 * reach + 3 * (offsets.abs() + errors)) + tiny(dtype))
+        )
+        self._slack = (gamma(block.size + 2 * FEW, dtype) * (3 * span))[..., 0]
+        total = (self.reach + span).sum(1) + 2 * self.radius.sum(1)
+        self._floor = grown(tiny(dtype) * (1 + error * total), count)
+
+    def pull(
+        self, suggestion: tuple[Tensor, Tensor], gains: list[Tensor], losses: list[Tensor]
+    ) -> tuple[Added, Tensor, Tensor]:
+        multipliers, self.point = suggestion[0].relu(), suggestion[1].clamp(-1, 1)
+        kink = self.links.weights.times(self.point * self.radius).add_(self._at_middle)
+        # Within the neuron's own bounds, K is only nearer to x.
+        self.kink = torch.minimum(torch.maximum(kink, -self.below), self.above)
+        rise = self.kink.relu()
+        run = rise + self.below
+        self.alpha = rise / run
+        self.half_beta = (
+            (self.below / run).mul_(self.above / (rise - self.kink).add_(self.above)).div_(2)
+        )
+        on_x, on_s = multipliers * self.alpha, multipliers * self.half_beta
+        self.flow = self.links.sizes_transposed.times(on_s)
+        pulled = self.flow * self.point
+        constant = (self.kink - self.reach).mul_(on_s).addcmul_(on_x, self.below, value=-1)
+        gains += [constant.sum(1), -dot(self.middle[..., 0], pulled)]
+        losses.append(dot(self._slack, multipliers).add_(self._floor))
+        earlier = dict(zip(self.links.sources, parts(pulled, self.links.widths, 1), strict=True))
+        return earlier, on_x.add_(on_s).neg_(), multipliers

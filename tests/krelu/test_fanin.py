@@ -1,0 +1,92 @@
+"""Each row's own cuts over the neurons' inputs: valid for any suggestion, and past the barrier."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch._dual.ascent import Ascent, Schedule, columns
+from krelu_torch._krelu.paying import fan_in_that_pays
+from krelu_torch._proof.maps import INPUT
+from tests.krelu.test_cuts import convolutions, relaxed
+from tests.proof.exact import KINDS, is_at_most, problem
+from tests.support import box_points, by_hand, dense
+
+
+def ascent_with_cuts(query, relaxation, rows=1):
+    relaxation.with_fan_in = set(range(relaxation.output))
+    column = columns(query.objective, relaxation.map.sizes[-1])
+    return Ascent(relaxation, relaxation.output, column.expand(-1, -1, rows).contiguous())
+
+
+def network(kind):
+    torch.manual_seed(0)
+    if kind == "convolutions":
+        return convolutions(), torch.rand(1, 1, 5, 5)
+    if kind == "sparse basis":
+        first = nn.Conv2d(1, 1, 3, stride=2, padding=1), nn.ReLU(), nn.Flatten()
+        return nn.Sequential(*first, nn.Linear(196, 4), nn.ReLU(), nn.Linear(4, 1)), torch.rand(
+            1, 1, 28, 28
+        )
+    model = dense(60, 6, 20, 20, 1)
+    model[3] = nn.Tanh() if kind == "curve" else nn.LeakyReLU()
+    return model, torch.rand(1, 60)
+
+
+@pytest.mark.parametrize("kind", ["convolutions", "sparse basis", "curve", "hinge"])
+@torch.no_grad()
+def test_any_cut_holds_at_real_points(kind):
+    model, x = network(kind)
+    model, x = model.double(), x.double()
+    query, relaxation = relaxed(model, kr.Ball(x, 0.5))
+    assert (relaxation.map.basis is None) == (kind == "convolutions")
+    points = box_points(x - 0.5, x + 0.5, 300)[:, 0]
+    values, step = query.graph.values(points), ((points - x) / 0.5).flatten(1).T[None]
+    xs, zs = {}, {INPUT: step, -1: relaxation.map.start(step)}
+    for k, block in enumerate(relaxation.blocks):
+        xs[k] = values[query.graph.source(block.node)].flatten(1)[:, block.index[0]].T[None]
+        zs[k] = xs[k].tanh() if block.fans else xs[k].relu()
+    every = relaxation.fan_in_cuts(relaxation.output, range(relaxation.output))
+    assert len(every) == 2 + (kind == "hinge")
+    for k, cuts in every.items():
+        # Each point gets the cut made for it, a little past the box, on one neuron.
+        own = torch.cat([zs[j] for j in cuts.links.sources], 1)
+        chosen = torch.rand_like(xs[k])
+        multipliers, gains, losses = (chosen == chosen.amax(1, keepdim=True)).double(), [], []
+        suggestion = multipliers, 1.1 * (own - cuts.middle) / cuts.radius
+        earlier, on_x, on_z = cuts.pull(suggestion, gains, losses)
+        terms = [on_x * xs[k], on_z * zs[k], *(earlier[j] * zs[j] for j in earlier)]
+        value = sum(term.sum(1) for term in terms) + sum(gains) - sum(losses)
+        assert value.max() <= 0
+        if k == 0:
+            assert value[:, ::2].min() > -1e-9, "the cut is exact at a corner"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6))
+@torch.no_grad()
+def test_no_bound_passes_the_exact_truth(kind, seed):
+    case = problem(kind, seed)
+    ascent = ascent_with_cuts(*relaxed(case.model, case.ball), rows=20)
+    for (shares,) in ascent.shares.values():
+        shares.state = 2 * torch.randn_like(shares.state)
+    assert is_at_most(ascent.run(Schedule(20)).lower.max().item(), case.least)
+
+
+@torch.no_grad()
+def test_they_pass_the_barrier_on_a_network_worked_by_hand():
+    """On [-1, 1]², relu(x + y) + relu(x - y) is at most 2. The triangles allow 3, at x = 1."""
+    model = by_hand(([[1, 1], [1, -1]], [0, 0]), ([[-1, -1]], [0]))
+    ascent = ascent_with_cuts(*relaxed(model, kr.Ball(torch.zeros(1, 2), 1)))
+    assert -2.9 < ascent.run(Schedule(60)).lower.item() <= -2
+
+
+@torch.no_grad()
+def test_they_are_kept_for_a_wide_box_and_not_for_a_ball():
+    model, x = dense(200, 60, 1), torch.rand(1, 200)
+    for norm, eps, expected in (("inf", 0.3, {0}), (2, 4.0, set())):
+        query, relaxation = relaxed(model, kr.Ball(x, eps, norm))
+        assert fan_in_that_pays(relaxation, 1, columns(query.objective, 1)) == expected
