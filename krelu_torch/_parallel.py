@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -69,6 +69,20 @@ def run_all(
             result = error
         spent += time.monotonic() - began
         yield number, result
+
+
+def in_threads(
+    work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], threads: int
+) -> Iterator[tuple[int, T | Exception]]:
+    """Like ``run_all``, for work that mostly waits for a device or a solver."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        numbers = {pool.submit(work, *job): number for number, job in enumerate(jobs)}
+        for future in as_completed(numbers):
+            error = future.exception()
+            yield numbers[future], error if isinstance(error, Exception) else future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _in_pool(

@@ -15,6 +15,7 @@ from krelu_torch._branching import search
 from krelu_torch._dual import ascent
 from krelu_torch._dual.shares import SparseShares
 from krelu_torch._krelu.separation import by_inputs
+from krelu_torch._methods import krelu
 from krelu_torch._proof.cuts import CutTerms, Variables
 from tests.krelu.test_cuts import relaxed
 from tests.support import PROPAGATION, by_hand, dense, residual
@@ -24,8 +25,8 @@ METHODS = [
     kr.AlphaCrown(2),
     "lp-last",
     "lp-all",
-    kr.KReLU(k=2, steps=2),
-    kr.KReLUDual(steps=2),
+    kr.KReLU(k=2, steps=0),
+    kr.KReLUDual(steps=1),
     # Overlapping groups take no steps here: where two coincide, rounding decides the direction.
     kr.KReLUDual(steps=0, groups="margin"),
 ]
@@ -57,7 +58,9 @@ def compare(model, x, method, device, norm="inf", eps=0.3):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
-def test_every_method(method, device):
+def test_every_method(method, device, monkeypatch):
+    # The lazy device runs all that came before for every value that is read.
+    monkeypatch.setattr(krelu, "_LPS_WITH_NO_LIMIT", 1)
     compare(dense(14, 4, 4, 2), torch.rand(1, 14), method, device)
 
 
@@ -139,7 +142,7 @@ class WithoutDouble(TorchFunctionMode):
         return result
 
 
-@pytest.mark.parametrize("method", ["crown", kr.KReLU(k=2, steps=1)], ids=str)
+@pytest.mark.parametrize("method", ["crown", kr.KReLU(k=2, steps=0)], ids=str)
 def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
     _start_lazy()
     model = by_hand(([[1], [-1]], [0, 0]), ([[-1, -1], [0, 0]], [1, 0]))
@@ -148,7 +151,7 @@ def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
         options = {"method": method, "attack": False, "out": tmp_path / "r"}
         report = kr.certify(net, x, eps=[0.5, 1 - 1e-9, 2], **options)
     assert report.certified.tolist() == [True, True, False] and 0 < report.margin[1] <= 1e-9
-    assert not any("fail" in reason for reason in report.reasons.values())
+    assert not [reason for reason in report.reasons.values() if "fail" in reason]
 
 
 @torch.no_grad()

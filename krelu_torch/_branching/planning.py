@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule, rows_at_once
+from .._dual.ascent import Ascent, Schedule, bound_columns, rows_at_once
 from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
 
@@ -68,12 +68,3 @@ class Plan:
             torch.cat(self._relaxation.budget.pieces(len(weight), size, work)).nan_to_num(0, 0)
             + 1e-30
         )
-
-
-def bound_columns(relaxation: Relaxation, k: int, rows: Tensor) -> Tensor:
-    """``[1, neurons, rows]``: objectives for some of block k's lower and negated upper bounds."""
-    block = relaxation.blocks[k]
-    every = torch.arange(block.size, device=rows.device)[:, None]
-    return (
-        (every == rows).to(block.lower.dtype) - (every + block.size == rows).to(block.lower.dtype)
-    )[None]

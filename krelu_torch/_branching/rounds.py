@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule, columns
+from .._dual.ascent import Ascent, Schedule, bound_columns, columns
 from .._dual.relaxation import Relaxation
 from .._krelu.paying import DOUBLING, fan_in_that_pays
 from .._proof.blocks import Block
@@ -14,7 +14,7 @@ from .._query import Query
 from .._resources import Budget
 from .._tensors import halves
 from .neurons import NeuronSearch
-from .planning import Plan, bound_columns
+from .planning import Plan
 from .rows import RowSearch, targets, unfinished_rows
 
 # The plan overrates what inner bounds pass on, as it adds up gains that overlap.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +13,15 @@ from .._proof.dual import dual_bound
 from .._proof.fanin import FanInCuts
 from .._proof.maps import INPUT
 from .._proof.objectives import Objective
-from .._tensors import halves
+from .._query import Query
+from .._tensors import array, halves
 from .groups import multipliers_for
 from .multipliers import Multipliers
 from .relaxation import Relaxation
-from .shares import FanInShares, Shares
+from .shares import FanInShares, Shares, SparseShares
+
+if TYPE_CHECKING:
+    from .._proof.cuts import Variables
 
 # Adam's decay rates. They are short, as the gradient jumps whenever the minimiser does.
 _MOMENTUM, _MEMORY = 0.6, 0.9
@@ -39,7 +45,8 @@ class Schedule:
 class Average:
     """The mean of the steps' minimisers, which is about the relaxation's own solution.
 
-    It has each block's ``x``, ``z`` and the ``weight`` on that. The start is ``z[-1]``.
+    It has each block's ``x``, ``z`` and the ``weight`` on that. The start and the input are in
+    ``z`` too, under the map's numbers for them.
     """
 
     def __init__(self) -> None:
@@ -48,13 +55,19 @@ class Average:
         self.weight: dict[int, Tensor] = {}
         self._steps = 0
 
-    def begin(self, start: Tensor) -> None:
+    def begin(self, first: dict[int, Tensor]) -> None:
         self._steps += 1
-        self.z[-1] = self.z.get(-1, start).lerp(start, 1 / self._steps)
+        for j, value in first.items():
+            self.z[j] = self.z.get(j, value).lerp(value, 1 / self._steps)
 
     def add(self, k: int, x: Tensor, z: Tensor, weight: Tensor) -> None:
         for table, value in ((self.x, x), (self.z, z), (self.weight, weight)):
             table[k] = table.get(k, value).lerp(value, 1 / self._steps)
+
+    def point(self, variables: Variables, row: int) -> np.ndarray:
+        """One row of the one image, as a block's cuts read it."""
+        own = (*(self.z[j] for j in variables.sources), self.x[variables.k], self.z[variables.k])
+        return array(torch.cat([part[..., row] for part in own], 1))
 
 
 class Ascent:
@@ -81,6 +94,11 @@ class Ascent:
         self._neurons = {k: own.neurons for k, own in self.multipliers.items()}
         if shares is None:
             shares = self._fresh(relaxation.fan_in_cuts(stop))
+            for k in relaxation.cuts.keys() & self.multipliers.keys():
+                own = SparseShares.fresh(
+                    relaxation.cuts[k], objective.shape[2], self.multipliers[k]
+                )
+                shares.setdefault(k, []).append(own)
         #: Each block's cuts, in the order in which they take their shares.
         self.shares = {k: own for k, own in shares.items() if own}
         self._cuts = {k: [(s.terms, s.suggest) for s in own] for k, own in self.shares.items()}
@@ -145,7 +163,7 @@ class Ascent:
             return z
 
         if average is not None:
-            average.begin(outputs[-1])
+            average.begin(outputs)
         self.map.forward(self.stop, outputs[-1], activate)
 
     def _move(self, own: Multipliers | Shares, gradient: Tensor, size: float) -> None:
@@ -208,6 +226,15 @@ def columns(objective: Objective, size: int) -> Tensor:
     return objective.dense(size).mT.contiguous()
 
 
+def bound_columns(relaxation: Relaxation, k: int, rows: Tensor) -> Tensor:
+    """``[1, neurons, rows]``: objectives for some of block k's lower and negated upper bounds."""
+    block = relaxation.blocks[k]
+    every = torch.arange(block.size, device=rows.device)[:, None]
+    return (
+        (every == rows).to(block.lower.dtype) - (every + block.size == rows).to(block.lower.dtype)
+    )[None]
+
+
 def minimise(
     relaxation: Relaxation,
     stop: int,
@@ -223,6 +250,14 @@ def minimise(
 
     pieces = relaxation.budget.pieces(objective.rows, rows_at_once(relaxation, stop), work)
     return torch.cat(pieces, 1) if pieces else objective.weight.new_zeros(len(objective.weight), 0)
+
+
+def ascend_rows(query: Query, relaxation: Relaxation, steps: int) -> None:
+    rows = query.open_rows()
+    objective = query.objective.take(rows)
+    query.prove(
+        rows, minimise(relaxation, relaxation.output, objective, Schedule(steps), query.goal)
+    )
 
 
 def tighten_block(relaxation: Relaxation, k: int, schedule: Schedule) -> None:

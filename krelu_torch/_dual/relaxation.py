@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -15,6 +17,12 @@ from .._proof.matrices import Basis, MatrixMap, matrix_elements
 from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
+
+if TYPE_CHECKING:
+    from .._proof.cuts import CutTerms
+
+# Fan-in cuts gain nothing where the box of a neuron's inputs is twice as wide as its own bounds.
+_LEAST_FILL = 0.45
 
 
 class Relaxation:
@@ -41,6 +49,8 @@ class Relaxation:
 
     def _connect(self, first: Basis | None = None) -> None:
         self.map: AffineMap = GraphMap(self.graph, self.region, self.blocks)
+        #: Sparse cuts that every ascent takes up.
+        self.cuts: dict[int, CutTerms] = {}
         self._links: dict[int, FanIn] = {}
         self._fan_in: dict[int, FanInCuts] = {}
         elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
@@ -75,6 +85,18 @@ class Relaxation:
             if k not in self._fan_in:
                 self._fan_in[k] = FanInCuts(self.map, k, self._links[k])
         return {k: self._fan_in[k] for k in blocks}
+
+    def try_fan_in(self, k: int) -> None:
+        """Gives block k its fan-in cuts, if its neurons fill enough of their inputs' boxes."""
+        cuts, unstable = self.fan_in_cuts(self.output, {k}).get(k), self.blocks[k].unstable
+        if cuts is not None and (cuts.fill[..., 0] * unstable).sum() > _LEAST_FILL * unstable.sum():
+            self.with_fan_in.add(k)
+
+    def with_groups(self, most: int) -> Relaxation:
+        """A view with only the first groups of each block, and with no sparse cuts."""
+        view = copy.copy(self)
+        view.blocks, view.cuts = [block.with_groups(most) for block in self.blocks], {}
+        return view
 
     def tighten(self, k: int, lower: Tensor, upper: Tensor) -> None:
         """Tightens block k, and drops its neurons that are now stable if they are many."""

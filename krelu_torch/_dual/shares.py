@@ -63,6 +63,10 @@ class SparseShares(Shares):
         self._free = _relaxed(block).index_select(1, terms.lead).neg()
         self._neurons = _relaxed(block).shape[1]
 
+    @staticmethod
+    def fresh(terms: CutTerms, rows: int, block: Multipliers) -> SparseShares:
+        return SparseShares(terms, terms.limits.new_zeros(*terms.limits.shape, rows), block)
+
     def resumed(self, state: Tensor, block: Multipliers) -> Shares:
         return SparseShares(self.terms, state, block)
 
@@ -101,12 +105,15 @@ class FanInShares(Shares):
     @staticmethod
     def fresh(terms: FanInCuts, rows: int, block: Multipliers) -> FanInShares:
         """A cut's first share is larger, the nearer the box comes to the neuron's own bounds."""
-        near = ((terms.below + terms.above) / terms.reach).nan_to_num(0).clamp(max=2)
-        state = torch.cat([near - 1, torch.zeros_like(terms.radius)], 1)
+        state = torch.cat([2 * terms.fill - 1, torch.zeros_like(terms.radius)], 1)
         return FanInShares(terms, state.expand(-1, -1, rows).clone(), block)
 
     def resumed(self, state: Tensor, block: Multipliers) -> Shares:
         return FanInShares(self.terms, state, block)
+
+    @property
+    def point(self) -> Tensor:
+        return parts(self.state, self._sizes, 1)[1]
 
     def suggest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         share, point = parts(self.state, self._sizes, 1)

@@ -7,7 +7,6 @@ one for each neuron. So there is never more than one multiplier for a neuron to 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -19,19 +18,16 @@ from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
 from .._dual.shares import Shares, SparseShares
 from .._proof.blocks import Hulls
-from .._proof.cuts import Cuts, CutTerms, Variables
-from .._proof.matrices import MatrixMap
+from .._proof.cuts import Cuts, CutTerms
 from .._resources import Budget
 from .._tensors import array, converted
-from .octahedra import find_hulls, partners
+from .octahedra import find_hulls, groups_for
 from .paying import VARIABLE_COST, paying
-from .separation import by_groups, by_inputs, most_violated
+from .separation import by_groups, by_inputs, cut_variables, leaders, losses, most_violated
 
 #: Takes a point and the neurons that matter there, and gives cuts for them.
 Separator = Callable[[np.ndarray, np.ndarray], Cuts | None]
 
-# Cuts are sought for the neurons that make up this much of a block's loss.
-_COVERED = 0.97
 # A kind of cut that takes less than this off a block's loss is not sought there again.
 _LEAST_VIOLATION = 0.02
 _LEAST_SHARE = 0.02
@@ -44,13 +40,8 @@ class Cutter:
     """Makes cuts for the rows of one image, from groups of ``k`` and from each neuron's inputs."""
 
     def __init__(self, relaxation: Relaxation, k: int) -> None:
-        assert isinstance(relaxation.map, MatrixMap)
-        self._relaxation, self._map, self._k = relaxation, relaxation.map, k
-        self._variables = {
-            block: Variables(relaxation.map, block)
-            for block in relaxation.before(relaxation.output)
-            if relaxation.blocks[block].fans is None
-        }
+        self._relaxation, self._k = relaxation, k
+        self._variables = cut_variables(relaxation)
         self._hulls: dict[int, Hulls | None] = {}
 
     @np.errstate(all="ignore")
@@ -95,8 +86,9 @@ class Cutter:
         self, ascent: Ascent, k: int, point: np.ndarray, lead: np.ndarray
     ) -> Cuts | None:
         if k not in self._hulls:
-            weight = ascent.multipliers[k].weight[..., 0]
-            members = partners(self._relaxation, k, weight, lead, self._k, _PARTNERS)
+            weight = array(ascent.multipliers[k].weight)[:, 0]
+            loss = losses(self._variables[k], point, weight)
+            members = groups_for(self._relaxation, k, loss + 1e-300, lead, self._k, _PARTNERS)
             self._hulls[k] = find_hulls(self._relaxation, k, members, 0)
         hulls = self._hulls[k]
         return None if hulls is None else by_groups(self._variables[k], point, lead, hulls)
@@ -110,15 +102,10 @@ class Cutter:
         self, ascent: Ascent, average: Average, k: int, separators: list[Separator]
     ) -> list[Cuts]:
         """One cut of each kind for each neuron. The ``separators`` that find little are removed."""
-        x, z, weight = (array(part[k])[:, 0] for part in (average.x, average.z, average.weight))
-        earlier = [array(average.z[j])[:, 0] for j in self._variables[k].sources]
-        point, found = np.concatenate([*earlier, x, z]), []
-        # What a neuron costs the bound is its weight times its height above the ReLU.
-        loss = np.maximum(-weight, 0) * np.maximum(z - np.maximum(x, 0), 0) * _free(ascent, k)
-        if not 0 < loss.sum() < math.inf:
+        point, weight = average.point(self._variables[k], 0), array(average.weight[k])[:, 0]
+        loss, found = losses(self._variables[k], point, weight) * _free(ascent, k), []
+        if not len(lead := leaders(loss)):
             return []
-        order = np.argsort(-loss)
-        lead = np.sort(order[: np.searchsorted(loss[order].cumsum(), _COVERED * loss.sum()) + 1])
         for separator in list(separators):
             if (cuts := separator(point, lead)) is not None:
                 cuts, excess = most_violated(cuts, point)

@@ -18,6 +18,7 @@ from .._layers.smooth import SmoothActivation
 from .._proof.blocks import Hulls
 from .._proof.objectives import Objective
 from .._proof.vertices import polytope_vertices
+from .._tensors import converted
 from .strategies import (
     LARGEST_GROUP,
     Candidates,
@@ -25,10 +26,14 @@ from .strategies import (
     Grouping,
     all_directions,
     relational_directions,
+    with_partners,
 )
 
 #: The weights of neurons are read off at most this many of the rows that are asked for.
 _WEIGHED_ROWS = 32
+# The sums' bounds use this many groups of each earlier layer. Those give most of what all would,
+# and a fixed number keeps the time linear in the number of groups.
+_GROUPS_FOR_SUMS = 8
 
 
 @dataclass(frozen=True)
@@ -80,25 +85,26 @@ def find_hulls(
         scale = (upper - lower).clamp(min=torch.finfo(lower.dtype).tiny).reciprocal()
     index = members[:, :, None].expand(-1, -1, len(table), -1).flatten(1, 2)
     sums = Objective((-table * scale[:, None]).reshape(index.shape), index)
-    limits = -minimise(relaxation, k, sums, Schedule(steps)).reshape(batch * groups, len(table))
+    limits = -minimise(relaxation.with_groups(_GROUPS_FOR_SUMS), k, sums, Schedule(steps))
+    limits = limits.reshape(batch * groups, len(table))
     vertices = polytope_vertices(directions, lower, upper, limits, relaxation.budget, scale)
     return Hulls(members, vertices.unflatten(0, (batch, groups)))
 
 
-def partners(
-    relaxation: Relaxation, k: int, weight: Tensor, lead: np.ndarray, size: int, count: int
+def groups_for(
+    relaxation: Relaxation, k: int, loss: np.ndarray, lead: np.ndarray, size: int, count: int
 ) -> Tensor:
-    """``[1, groups, size]``: ``count`` groups for each lead, of the neurons most like it."""
+    """``[1, groups, size]``: ``count`` groups for each lead, by what each neuron costs a bound."""
     block = relaxation.blocks[k]
-    units = F.normalize(_directions(relaxation, k)[0], dim=0, eps=1e-30)
-    leaders = torch.from_numpy(lead).to(units.device)
-    area = (-block.lower[0]).relu() * block.upper[0].relu()
-    importance = (area.sqrt() * weight[0].abs()) ** 0.3
-    score = ((units[:, leaders].T @ units).abs() * importance).scatter(1, leaders[:, None], -1.0)
-    count = min(count, (block.size - 1) // (size - 1))
-    others = score.topk(count * (size - 1), 1).indices.reshape(len(lead), count, size - 1)
-    members = torch.cat([leaders[:, None, None].expand(-1, count, 1), others], 2).flatten(0, 1)
-    return members.sort(1).values.unique(dim=0)[None]
+    leaders = torch.from_numpy(lead).to(block.index.device)[None]
+    weight = converted(
+        torch.from_numpy(loss / loss.max() + 0.02), block.lower.dtype, leaders.device
+    )
+    candidates = Candidates(
+        block.lower, block.upper, lambda: _directions(relaxation, k), lambda: weight[None]
+    )
+    members = with_partners(candidates, leaders, size, count)
+    return members[0].cpu().sort(1).values.unique(dim=0).to(leaders.device)[None]
 
 
 def _checked(members: Tensor, like: Tensor) -> Tensor:

@@ -2,15 +2,46 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 import torch
 from scipy import sparse
 
+from .._dual.relaxation import Relaxation
 from .._proof.blocks import Hulls
 from .._proof.cuts import Cuts, Variables, box_cuts, group_cuts
+from .._proof.matrices import MatrixMap
 from .._tensors import array
+from .facets import hull_normals
 
 _STEPS = 24
+# Cuts are sought for the neurons that make up this much of a block's loss.
+_COVERED = 0.97
+# cdd takes a lead's two most violated groups, each by the dozen vertices that face the point.
+# Of its facets, the three nearest to the point become cuts.
+_GROUPS, _VERTICES, _FACETS = 2, 12, 3
+
+
+def cut_variables(relaxation: Relaxation) -> dict[int, Variables]:
+    """Those of each block that can have cuts."""
+    assert isinstance(relaxation.map, MatrixMap)
+    blocks = [k for k in relaxation.before(relaxation.output) if relaxation.blocks[k].fans is None]
+    return {k: Variables(relaxation.map, k) for k in blocks}
+
+
+def losses(variables: Variables, point: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """What each neuron costs a bound: its weight times its height above the ReLU."""
+    x, z = point[variables.x : variables.z], point[variables.z :]
+    return np.asarray(np.maximum(-weight, 0) * np.maximum(z - np.maximum(x, 0), 0))
+
+
+def leaders(loss: np.ndarray) -> np.ndarray:
+    """The neurons to seek cuts for."""
+    if not 0 < loss.sum() < np.inf:
+        return np.zeros(0, int)
+    order = np.argsort(-loss)
+    return np.sort(order[: np.searchsorted(loss[order].cumsum(), _COVERED * loss.sum()) + 1])
 
 
 def by_inputs(variables: Variables, point: np.ndarray, lead: np.ndarray) -> Cuts:
@@ -36,7 +67,43 @@ def by_inputs(variables: Variables, point: np.ndarray, lead: np.ndarray) -> Cuts
 
 
 def by_groups(variables: Variables, point: np.ndarray, lead: np.ndarray, hulls: Hulls) -> Cuts:
-    """For each group and each of its members among the ``lead``: the facet above that member.
+    """For each group and each of its members among the ``lead``: the facet above that member."""
+    groups, places, normals = _above(variables, point, lead, hulls)
+    return group_cuts(
+        variables, hulls, groups, normals, hulls.members.cpu().numpy()[0, groups, places]
+    )
+
+
+def by_hulls(
+    variables: Variables, point: np.ndarray, lead: np.ndarray, hulls: Hulls, failures: Counter[str]
+) -> Cuts:
+    """The exact facets around the point, by cdd, of each lead's most violated groups."""
+    members, k = hulls.members.cpu().numpy()[0], hulls.members.shape[2]
+    groups, places, normals = _above(variables, point, lead, hulls)
+    rough = group_cuts(variables, hulls, groups, normals, members[groups, places])
+    chosen = _best_of_each(rough.lead, rough.excess(point), _GROUPS)
+    groups, places, normals = groups[chosen], places[chosen], normals[chosen]
+    found = []
+    for row, (columns, points) in enumerate(zip(*variables.of_groups(hulls, groups), strict=True)):
+        facets = hull_normals(points, normals[row], _VERTICES)
+        if facets is None:
+            failures["cdd"] += 1
+            facets = np.zeros((0, 2 * k))
+        own, size = facets[:, k + places[row]], np.abs(points).max(0)
+        above = own * size[k + places[row]] > 1e-3 * (np.abs(facets) @ size)
+        facets = np.concatenate([facets[above] / own[above, None], normals[row, None]])
+        heights = ((points - point[columns]) @ facets.T).max(0)
+        found.append(facets[np.argsort(heights)[:_FACETS]])
+    counts = list(map(len, found))
+    groups, places = np.repeat(groups, counts), np.repeat(places, counts)
+    normals = np.concatenate([normals[:0], *found])
+    return group_cuts(variables, hulls, groups, normals, members[groups, places])
+
+
+def _above(
+    variables: Variables, point: np.ndarray, lead: np.ndarray, hulls: Hulls
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of a group and a lead's place in it, with about the normal of the facet above.
 
     A facet's slopes minimise its height at the point. That is a small convex problem, and all of
     them descend together on a soft maximum over the vertices.
@@ -66,13 +133,17 @@ def by_groups(variables: Variables, point: np.ndarray, lead: np.ndarray, hulls: 
         normals = normals - (0.3 * cooling) * mean * (square + 1e-12).rsqrt()
     scaled = best.double().numpy().T / unit
     scaled /= scaled[np.arange(len(groups)), k + places, None]
-    return group_cuts(variables, hulls, groups, scaled, members[groups, places])
+    return groups, places, scaled
+
+
+def _best_of_each(lead: np.ndarray, excess: np.ndarray, count: int) -> np.ndarray:
+    order = np.lexsort((-excess, lead))
+    return order[np.arange(len(order)) - np.searchsorted(lead[order], lead[order]) < count]
 
 
 def most_violated(cuts: Cuts, point: np.ndarray) -> tuple[Cuts, np.ndarray]:
     """Each lead's cut that the point violates most, if any, and by how much."""
-    excess = np.nan_to_num(cuts.matrix @ point - cuts.limits, nan=-1.0)
-    order = np.lexsort((-excess, cuts.lead))
-    order = order[np.unique(cuts.lead[order], return_index=True)[1]]
+    excess = cuts.excess(point)
+    order = _best_of_each(cuts.lead, excess, 1)
     order = order[excess[order] > 0]
     return cuts[order], excess[order]

@@ -65,15 +65,34 @@ def _disjoint(key: Tensor, k: int) -> Tensor:
     return order.index_select(1, places.flatten()).reshape(len(key), -1, k)
 
 
+def _cosines(units: Tensor, leaders: Tensor) -> Tensor:
+    return (units.gather(2, leaders[:, None].expand(-1, units.shape[1], -1)).mT @ units).abs()
+
+
+def _led(leaders: Tensor, score: Tensor, k: int, count: int = 1) -> Tensor:
+    """``count`` groups for each leader, filled in the order of its ``score`` for the others."""
+    count = min(count, (score.shape[2] - 1) // max(1, k - 1))
+    others = score.scatter(2, leaders[..., None], -1.0).topk(count * (k - 1), 2).indices
+    leaders = leaders.repeat_interleave(count, 1)[..., None]
+    return torch.cat([leaders, others.reshape(*leaders.shape[:2], k - 1)], 2)
+
+
 def _overlapping(candidates: Candidates, importance: Tensor, k: int) -> Tensor:
     """Each important neuron with the k - 1 that are most like it and matter most."""
-    count = importance.shape[1]
-    leaders = importance.topk(min(count, MOST_GROUPS), 1).indices
-    units = candidates._units
-    likeness = (units.gather(2, leaders[:, None].expand(-1, units.shape[1], -1)).mT @ units).abs()
-    score = (likeness + 1e-3) * importance[:, None].sqrt()
-    partners = score.scatter(2, leaders[..., None], -1.0).topk(k - 1, 2).indices
-    return torch.cat([leaders[..., None], partners], 2)
+    leaders = importance.topk(min(importance.shape[1], MOST_GROUPS), 1).indices
+    likeness = _cosines(candidates._units, leaders) + 1e-3
+    return _led(leaders, likeness * importance[:, None].sqrt(), k)
+
+
+def with_partners(candidates: Candidates, leaders: Tensor, k: int, count: int) -> Tensor:
+    """Each leader with neurons that matter and that read the same inputs, best with other signs.
+
+    Such neurons cannot all reach their bounds at once, which is what a hull knows and triangles do
+    not. Those that read other inputs can, and so can those that are parallel.
+    """
+    shared = 3 * _cosines(candidates._units.abs(), leaders) - _cosines(candidates._units, leaders)
+    importance = (candidates.area.sqrt() * candidates.weight) ** 0.2
+    return _led(leaders, (shared + 1e-3) * importance[:, None], k, count)
 
 
 def by_area(candidates: Candidates, k: int) -> Tensor:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._methods import Method, Searching
-from .._parallel import run_all
+from .._parallel import in_threads, run_all
 from .._query import Query
 from .._resources import Budget
 from .problems import TIMEOUT, Finding, Problems
@@ -186,13 +186,17 @@ class Ladder:
             # They share one deadline, so those that the attack came nearest to breaking go first.
             pieces.sort(key=lambda piece: float(piece.query.upper.min()))
         workers = max(1, min(self._workers, len(pieces))) if self._device.type == "cpu" else 1
-        budget = replace(self._budget, memory=self._budget.memory // workers)
+        threads = 2 if step.overlapped and workers == 1 and len(pieces) > 1 else 1
+        budget = replace(self._budget, memory=self._budget.memory // (workers * threads))
         share = self._workers if workers == 1 else 1
         jobs = [
             (step, replace(piece.query, budget=budget, workers=share), self._left(piece, grace=0))
             for piece in pieces
         ]
-        for number, result in run_all(attempt, jobs, workers):
+        results = (
+            in_threads(attempt, jobs, threads) if threads > 1 else run_all(attempt, jobs, workers)
+        )
+        for number, result in results:
             if isinstance(result, Exception):
                 result = Attempt(jobs[number][1], 0.0, error=f"{type(result).__name__}: {result}")
             piece = _Group(pieces[number].findings, result.query)

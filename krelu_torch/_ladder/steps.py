@@ -30,6 +30,8 @@ class Step:
     guess: float
     #: Whether it takes a batch of questions, and not one after another.
     batched: bool = True
+    #: Whether two questions run at once, so that the CPU has one while the device has the other.
+    overlapped: bool = False
     _seconds: float = field(default=0.0, init=False)
     _count: float = field(default=0.0, init=False)
 
@@ -84,6 +86,7 @@ class Steps(NamedTuple):
                     m._run,
                     100 * _INNER_BOUNDS,
                     m._batched and accelerated,
+                    m._alternates and accelerated,
                 )
                 for m in costly
             ],

@@ -14,6 +14,8 @@ class Method:
     _name: ClassVar[str]
     #: Whether it works on a batch of images at once, and not on one after another.
     _batched: ClassVar[bool] = True
+    #: Whether an image goes back and forth between the device and the CPU.
+    _alternates: ClassVar[bool] = False
     #: Whether it always works in float64, which costs it nothing.
     _precise: ClassVar[bool] = False
 

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+import time
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import torch
+from torch import Tensor
+
 from .._arguments import check_count
-from .._dual.ascent import Schedule, minimise
+from .._branching.planning import Plan
+from .._dual.ascent import columns
 from .._dual.relaxation import Relaxation, in_relaxations
 from .._errors import TooLargeError
 from .._krelu import strategies
@@ -14,6 +20,14 @@ from .._krelu.octahedra import HullRecipe, add_hulls, neuron_weights
 from .._query import Query
 from .relaxing import Refining
 from .steps import check_solver, solver_stage, sweep
+
+# With no goal or no time limit there is one round, with this many LPs for each bound.
+_LPS_WITH_NO_LIMIT = 3
+# Another round follows if this many times the last sweep's seconds are left.
+_ANOTHER = 4.5
+# The rounds end when one closes less than this share of the gap to the goal.
+_LEAST_GAIN = 0.005
+_MOST_STEPS = 160
 
 
 @dataclass(frozen=True)
@@ -36,9 +50,11 @@ class _Grouping(Refining):
     def _recipe(self) -> HullRecipe:
         groups = _looked_up(self.groups, strategies.GROUPINGS, "groups")
         directions = _looked_up(self.directions, strategies.DIRECTIONS, "directions")
-        return HullRecipe(self.k, groups, directions, self.steps // 10)
+        return HullRecipe(self.k, groups, directions, self.steps // 2)
 
-    def _add_hulls(self, query: Query, relaxation: Relaxation, k: int) -> None:
+    def _strengthen(self, query: Query, relaxation: Relaxation, k: int) -> None:
+        if self.k > 1:
+            relaxation.try_fan_in(k)
         add_hulls(relaxation, k, self._recipe, query.objective.take(query.open_rows()))
 
 
@@ -63,22 +79,23 @@ class KReLUDual(_Grouping):
 
     def _refine(self, query: Query) -> None:
         def solve(part: Query, relaxation: Relaxation) -> None:
-            sweep(part, relaxation, self.steps, lambda k: self._add_hulls(part, relaxation, k))
+            sweep(part, relaxation, self.steps, lambda k: self._strengthen(part, relaxation, k))
 
         in_relaxations(query, solve)
 
 
 @dataclass(frozen=True)
 class KReLU(_Grouping):
-    """k-ReLU with hulls by cdd and LPs by cvxpy, on top of the dual ascent.
+    """k-ReLU with hulls by cdd and LPs by cvxpy, in rounds with the dual ascent.
 
-    The final bounds always get an LP. So do ``lp_neurons`` unstable neurons of each layer, those
-    that weigh most on the final bounds, or ``"all"`` of them.
+    The final bounds always get LPs, and inner ones do as time allows. ``lp_neurons`` unstable
+    neurons of each layer get one whatever it costs: those that weigh most on the final bounds, or
+    ``"all"`` of them.
     """
 
     lp_neurons: int | Literal["all"] = 0
     solver: str | None = None
-    _name, _batched = "krelu", False
+    _name, _batched, _alternates = "krelu", False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,32 +106,53 @@ class KReLU(_Grouping):
         check_solver(self.solver, norm)
 
     def _refine(self, query: Query) -> None:
-        def solve(image: Query, relaxation: Relaxation) -> None:
-            stage = solver_stage(image, relaxation, self.solver)
+        in_relaxations(query, self._rounds, alone=True)
 
-            def after_block(k: int) -> None:
-                block = relaxation.blocks[k]
-                if self.lp_neurons and block.size:
-                    weight = neuron_weights(relaxation, k, image.objective) * (
-                        block.upper - block.lower
-                    )
-                    order = weight[0].argsort(descending=True)
-                    order = order[block.unstable[0, order]]
-                    stage.tighten(
-                        k, order if self.lp_neurons == "all" else order[: self.lp_neurons]
-                    )
-                self._add_hulls(image, relaxation, k)
+    def _rounds(self, image: Query, relaxation: Relaxation) -> None:
+        """The device and the CPU take turns, for about as long each."""
+        from .._programs.hulls import HullStage
 
-            sweep(image, relaxation, self.steps, after_block)
-            if _within_reach(image, relaxation):
-                stage.bound_rows()
+        budget, method = image.budget, self
+        while True:
+            began, before = time.monotonic(), float(image.lower.min())
+            method._sweep(image, relaxation)
+            if image.settled or not relaxation.before(relaxation.output):
+                return
+            seconds = time.monotonic() - began
+            recipe = method._recipe if self.groups == "auto" else None
+            stage = HullStage(image, relaxation, recipe, self.solver, 3 * self.steps)
+            if image.goal is None or budget.seconds == math.inf:
+                return stage.bound_rows(budget, _LPS_WITH_NO_LIMIT)
+            turn = budget.within(seconds) if budget.seconds > _ANOTHER * seconds else budget
+            stage.bound_rows(turn)
+            gain = (float(image.lower.min()) - before) / (image.goal - before + 1e-30)
+            if image.settled or not gain > _LEAST_GAIN:
+                return
+            if turn.seconds > 0:
+                stage.tighten(
+                    _worth(image, relaxation), turn.within(min(seconds, turn.seconds / 2))
+                )
+            method = replace(method, steps=min(2 * method.steps + 1, max(self.steps, _MOST_STEPS)))
 
-        in_relaxations(query, solve, alone=True)
+    def _sweep(self, image: Query, relaxation: Relaxation) -> None:
+        stage = solver_stage(image, relaxation, self.solver)
+
+        def after_block(k: int) -> None:
+            block = relaxation.blocks[k]
+            if self.lp_neurons and block.size:
+                weight = neuron_weights(relaxation, k, image.objective) * (
+                    block.upper - block.lower
+                )
+                order = weight[0].argsort(descending=True)
+                order = order[block.unstable[0, order]]
+                stage.tighten(k, order if self.lp_neurons == "all" else order[: self.lp_neurons])
+            self._strengthen(image, relaxation, k)
+
+        sweep(image, relaxation, self.steps, after_block)
 
 
-def _within_reach(image: Query, relaxation: Relaxation) -> bool:
-    """Whether the LP may meet the goal: the ascent has come most of the way to its optimum."""
-    if image.goal is None or image.settled:
-        return not image.settled
-    start = minimise(relaxation, relaxation.output, image.objective, Schedule(0))
-    return bool((image.lower + (image.lower - start).relu() > image.goal).all())
+def _worth(image: Query, relaxation: Relaxation) -> dict[int, Tensor]:
+    """What each inner bound could give the worst row."""
+    worst = columns(image.objective.take(image.open_rows()[:, :1]), relaxation.map.sizes[-1])
+    worth = Plan(relaxation.with_groups(0), worst, torch.ones_like(worst[0, 0])).worth
+    return {k: own for k, own in worth.items() if k < relaxation.output}

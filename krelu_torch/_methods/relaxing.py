@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 
 from .._arguments import check_count
+from .._dual.ascent import ascend_rows
 from .._dual.relaxation import Relaxation, in_relaxations
 from .._query import Query
 from .base import Method
 from .propagating import Crown
-from .steps import ascend_rows, check_solver, solver_stage, sweep
+from .steps import check_solver, solver_stage, sweep
 
 
 class Refining(Method):

@@ -5,20 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._dual.ascent import Schedule, minimise, tighten_block
+from .._dual.ascent import Schedule, ascend_rows, tighten_block
 from .._dual.relaxation import Relaxation
 from .._query import Query
 
 if TYPE_CHECKING:
     from .._programs.stage import SolverStage
-
-
-def ascend_rows(query: Query, relaxation: Relaxation, steps: int) -> None:
-    rows = query.open_rows()
-    objective = query.objective.take(rows)
-    query.prove(
-        rows, minimise(relaxation, relaxation.output, objective, Schedule(steps), query.goal)
-    )
 
 
 def sweep(

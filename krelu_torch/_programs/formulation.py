@@ -6,58 +6,61 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError
-from .._krelu.facets import Facets, lifted
-from .._proof.blocks import Block
+from .._krelu.facets import LARGEST_HULL, lifted
+from .._proof.blocks import Block, Hulls
+from .._proof.cuts import Cuts
+from .._proof.maps import INPUT
 from .._proof.matrices import MatrixMap
 from .._tensors import array, converted
-from .program import Builder
+from .program import Builder, Program
 from .solvers import Duals
 from .suggestions import BlockDuals
 
-#: A block's groups: their facets, or ``None`` where cdd failed. Without an entry, a block's groups
-#: enter as mixtures of their vertices, which suits those with too many facets to list.
-KnownFacets = dict[int, list[Facets | None]]
 # A MILP's equations have this much play, relative to their terms, on top of their rounding error.
 # The true network is then well inside what the solver's tolerances and dropped terms leave.
 _PLAY = 1e-7
 
 
+def check_multiplied(relaxation: Relaxation) -> MatrixMap:
+    if not isinstance(relaxation.map, MatrixMap):
+        raise TooLargeError(
+            "this network has too many unstable neurons for an LP within the memory budget; "
+            'raise memory_budget, or use "krelu-dual" or "branch"'
+        )
+    return relaxation.map
+
+
 class Formulation:
     """The program for all that comes before block ``stop`` in a relaxation of one image.
 
-    With ``exact``, each unstable ReLU gets a binary variable.
+    With ``exact``, each unstable ReLU gets a binary variable. A group enters as a mixture of its
+    vertices, unless it is small enough for cdd and is left to come in ``by_cuts``.
     """
 
     def __init__(
-        self,
-        relaxation: Relaxation,
-        stop: int,
-        facets: KnownFacets | None = None,
-        exact: bool = False,
+        self, relaxation: Relaxation, stop: int, *, exact: bool = False, by_cuts: bool = False
     ) -> None:
-        if not isinstance(relaxation.map, MatrixMap):
-            raise TooLargeError(
-                "this network has too many unstable neurons for an LP within the memory budget; "
-                'raise memory_budget, or use "krelu-dual" or "branch"'
-            )
-        self._map, self._stop, self._builder = relaxation.map, stop, Builder()
+        self._map, self._stop, self._builder = check_multiplied(relaxation), stop, Builder()
         self._map.prepare(stop)
         # With no binary variable it is an LP, whose multipliers are those of equations.
         exact = exact and any(relaxation.blocks[k].fans is None for k in relaxation.before(stop))
         self._x: dict[int, np.ndarray] = {}
         #: Each block's equations, and for each of its groups the rows that hold it together.
         self._equations: dict[int, slice] = {}
-        self._groups: dict[int, list[tuple[slice, np.ndarray | None]]] = {}
-        self._z = {-1: self._add_start()}
+        self._groups: dict[int, list[slice]] = {}
+        self._z: dict[int, np.ndarray] = {}
+        self._z[-1] = self._add_start()
         for k in relaxation.before(stop):
             block = relaxation.blocks[k]
             self._add_block(k, block, exact)
-            if block.hulls is not None and block.fans is None:
-                self._add_hulls(k, block, (facets or {}).get(k))
+            hulls = block.hulls if block.fans is None else None
+            if hulls is not None and not (by_cuts and hulls.members.shape[2] <= LARGEST_HULL):
+                self._add_hulls(k, hulls)
         self.program = self._builder.build(self._map.unit.shape[1], relaxation.region.norm)
 
     def _add_start(self) -> np.ndarray:
@@ -71,7 +74,7 @@ class Formulation:
             reach = np.maximum(down, up)
         if self._map.basis is None:
             return inputs
-        basis = array(self._map.basis.dense)
+        self._z[INPUT], basis = inputs, array(self._map.basis.dense)
         start = add.variables(-np.abs(basis) @ reach, np.abs(basis) @ reach)
         add.rows("equal", np.zeros(len(start)), (start, -1.0), (inputs, basis))
         return start
@@ -118,37 +121,47 @@ class Formulation:
             slope = on / np.maximum(on + off, 1e-300)
             add.rows("at_most", slope * off, (z, 1.0), (x, -slope))
 
-    def _add_hulls(self, k: int, block: Block, facets: list[Facets | None] | None) -> None:
-        assert block.hulls is not None
-        add, vertices = self._builder, array(block.hulls.vertices)
-        held = self._groups[k] = []
-        for group, members in enumerate(block.hulls.members.cpu()[0].numpy()):
-            columns = np.concatenate([self._x[k][members], self._z[k][members]])
-            if facets is None:
-                points = lifted(vertices[group])
-                mixture = add.variables(np.zeros(len(points)), 1.0, unit=1.0)
-                add.rows("equal", np.ones(1), (mixture, np.ones((1, len(points)))))
-                terms = (columns, -1.0), (mixture, points.T)
-                held.append((add.rows("equal", np.zeros(len(columns)), *terms), None))
-            else:
-                found = facets[group] or Facets(np.zeros((0, len(columns))), np.zeros(0))
-                held.append(
-                    (add.rows("lazy", found.limits, (columns, found.normals)), found.normals)
-                )
-
-    def by_block(self, duals: Duals) -> dict[int, BlockDuals]:
-        def groups(k: int) -> np.ndarray:
-            return np.stack(
-                [
-                    duals.equal[rows] if normals is None else -duals.lazy[rows] @ normals
-                    for rows, normals in self._groups[k]
-                ]
+    def _add_hulls(self, k: int, hulls: Hulls) -> None:
+        add, held = self._builder, self._groups.setdefault(k, [])
+        for members, vertices in zip(
+            hulls.members.cpu()[0].numpy(), array(hulls.vertices), strict=True
+        ):
+            columns, points = (
+                np.concatenate([self._x[k][members], self._z[k][members]]),
+                lifted(vertices),
+            )
+            mixture = add.variables(np.zeros(len(points)), 1.0, unit=1.0)
+            add.rows("equal", np.ones(1), (mixture, np.ones((1, len(points)))))
+            held.append(
+                add.rows("equal", np.zeros(len(columns)), (columns, -1.0), (mixture, points.T))
             )
 
-        return {
-            k: BlockDuals(duals.equal[rows], groups(k) if k in self._groups else None)
-            for k, rows in self._equations.items()
-        }
+    def _columns(self, k: int) -> np.ndarray:
+        """Those of the variables that block k's cuts read."""
+        return np.concatenate([*(self._z[j] for j in self._map.fan_in(k)), self._x[k], self._z[k]])
+
+    def with_cuts(self, cuts: dict[int, Cuts]) -> Program:
+        program = self.program
+        for k, own in cuts.items():
+            entries = own.matrix.data, self._columns(k)[own.matrix.indices], own.matrix.indptr
+            program = program.with_rows(
+                sparse.csr_array(entries, (len(own), len(program.lower))), own.limits
+            )
+        return program
+
+    def values(self, solution: np.ndarray, k: int) -> np.ndarray:
+        """A solution as block k's cuts read it."""
+        return np.asarray((self.program.shift + self.program.scale * solution)[self._columns(k)])
+
+    def by_block(self, duals: Duals, cuts: dict[int, Cuts] | None = None) -> dict[int, BlockDuals]:
+        found, start = {}, len(self.program.at_most.limits)
+        for k, rows in self._equations.items():
+            groups = [duals.equal[group] for group in self._groups.get(k, [])]
+            found[k] = BlockDuals(duals.equal[rows], np.stack(groups) if groups else None)
+        for k, own in (cuts or {}).items():
+            found[k] = found[k]._replace(cuts=duals.at_most[start : start + len(own)])
+            start += len(own)
+        return found
 
     def cost(
         self, objective: np.ndarray, signs: np.ndarray | None = None, steepness: float = 0.0

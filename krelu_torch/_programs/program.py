@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,17 @@ class Constraints:
     limits: np.ndarray
     size: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> Constraints:
-        return Constraints(self.matrix[rows], self.limits[rows], self.size[rows])
+    @staticmethod
+    @np.errstate(invalid="ignore")
+    def scaled(rows: Any, limits: np.ndarray, shift: np.ndarray, scale: np.ndarray) -> Constraints:
+        """From sparse ``rows`` on the variables ``shift + scale * v``."""
+        rows, limits, size = sparse.coo_array(rows), limits - rows @ shift, np.zeros(len(limits))
+        entries = rows.data * scale[rows.col]
+        np.maximum.at(size, rows.row, np.abs(entries))
+        # A row with no variable left says nothing, and rounding could make it say the impossible.
+        limits, size = np.where(size > 0, limits, 0), np.where(size > 0, size, 1)
+        matrix = sparse.csr_array((entries / size[rows.row], (rows.row, rows.col)), rows.shape)
+        return Constraints(matrix, limits / size, size)
 
     def __add__(self, other: Constraints) -> Constraints:
         matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
@@ -31,8 +40,7 @@ class Program:
     """Variables ``v`` between ``lower`` and ``upper``, in units that make those about one.
 
     The problem's own variables are ``shift + scale * v``. The first ``inputs`` of them are the
-    network's, and lie in the unit ball of ``norm``. ``lazy`` rows are added once they are violated,
-    and ``families`` says which group each of them belongs to.
+    network's, and lie in the unit ball of ``norm``.
     """
 
     lower: np.ndarray
@@ -42,10 +50,13 @@ class Program:
     binary: np.ndarray
     equal: Constraints
     at_most: Constraints
-    lazy: Constraints
-    families: np.ndarray
     inputs: int
     norm: float
+
+    def with_rows(self, rows: Any, limits: np.ndarray) -> Program:
+        """With more inequalities on the problem's own variables, after those that it has."""
+        more = Constraints.scaled(rows, limits, self.shift, self.scale)
+        return replace(self, at_most=self.at_most + more)
 
 
 class Builder:
@@ -58,7 +69,7 @@ class Builder:
     def __init__(self) -> None:
         self.count = 0
         self._columns: list[np.ndarray] = []
-        self._rows: dict[str, list[tuple[Any, ...]]] = {"equal": [], "at_most": [], "lazy": []}
+        self._rows: dict[str, list[tuple[Any, ...]]] = {"equal": [], "at_most": []}
         self._counts = dict.fromkeys(self._rows, 0)
 
     def variables(
@@ -97,27 +108,17 @@ class Builder:
 
     def build(self, inputs: int, norm: float) -> Program:
         lower, upper, shift, scale, binary = np.concatenate(self._columns, 1)
-        equal, at_most, lazy = (self._scaled(rows, shift, scale) for rows in self._rows.values())
-        sizes = [len(limits) for *_, limits in self._rows["lazy"]]
-        families = np.repeat(np.arange(len(sizes)), sizes)
+        equal, at_most = (
+            Constraints.scaled(*self._joined(rows), shift, scale) for rows in self._rows.values()
+        )
         unit = np.where(scale > 0, scale, 1)
         lower, upper = (lower - shift) / unit, (upper - shift) / unit
-        return Program(
-            lower, upper, shift, scale, binary > 0, equal, at_most, lazy, families, inputs, norm
-        )
+        return Program(lower, upper, shift, scale, binary > 0, equal, at_most, inputs, norm)
 
-    def _scaled(
-        self, rows: list[tuple[Any, ...]], shift: np.ndarray, scale: np.ndarray
-    ) -> Constraints:
+    def _joined(self, rows: list[tuple[Any, ...]]) -> tuple[sparse.coo_array, np.ndarray]:
         if not rows:
-            return Constraints(sparse.csr_array((0, self.count)), np.zeros(0), np.zeros(0))
+            return sparse.coo_array((0, self.count)), np.zeros(0)
         starts = np.cumsum([0] + [len(limits) for *_, limits in rows])
         row = np.concatenate([part[0] + start for part, start in zip(rows, starts, strict=False)])
         column, entries, limits = (np.concatenate([part[i] for part in rows]) for i in (1, 2, 3))
-        limits = limits - np.bincount(row, entries * shift[column], len(limits))
-        entries, size = entries * scale[column], np.zeros(len(limits))
-        np.maximum.at(size, row, np.abs(entries))
-        # A row with no variable left says nothing, and rounding could make it say the impossible.
-        limits, size = np.where(size > 0, limits, 0), np.where(size > 0, size, 1)
-        matrix = sparse.csr_array((entries / size[row], (row, column)), (len(limits), self.count))
-        return Constraints(matrix, limits / size, size)
+        return sparse.coo_array((entries, (row, column)), (len(limits), self.count)), limits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -10,19 +11,24 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .program import Constraints, Program
+from .program import Program
 
 _TIME_OPTIONS = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "GUROBI": "TimeLimit"}
 _GAP_OPTIONS = {"HIGHS": "mip_rel_gap", "GUROBI": "MIPGap"}
 # The relative error that a MILP solver's own bound may have, on a program scaled to size one.
 _MILP_TOLERANCE = 1e-6
+# cvxpy and the filters of warnings keep global state.
+_ONE_AT_A_TIME = threading.Lock()
+
+#: Coefficients on a program's variables, and a constant.
+Cost = tuple[np.ndarray, float]
 
 
 class Duals(NamedTuple):
     """The multipliers of a program's rows, as they were before any scaling."""
 
     equal: np.ndarray
-    lazy: np.ndarray
+    at_most: np.ndarray
 
 
 class Solution(NamedTuple):
@@ -55,8 +61,8 @@ def choose_solver(name: str | None, norm: float, *, integer: bool) -> str:
 class _Compiled:
     """A program as a cvxpy problem, with only its cost left open."""
 
-    def __init__(self, program: Program, at_most: Constraints, solver: str) -> None:
-        self.program, self.at_most, self.solver = program, at_most, solver
+    def __init__(self, program: Program, solver: str) -> None:
+        self.program, self.solver = program, solver
         integer: Any = (np.flatnonzero(program.binary),) if program.binary.any() else False
         self.v = cp.Variable(
             len(program.lower), integer=integer, bounds=[program.lower, program.upper]
@@ -66,7 +72,7 @@ class _Compiled:
         one = cp.Variable(bounds=[1, 1])
         self.rows = [
             program.equal.matrix @ self.v == program.equal.limits,
-            at_most.matrix @ self.v <= at_most.limits,
+            program.at_most.matrix @ self.v <= program.at_most.limits,
         ]
         used = [row for row in self.rows if row.size]
         if program.norm < math.inf:
@@ -92,63 +98,34 @@ class _Compiled:
             np.ravel(row.dual_value) / rows.size
             if row.size and row.dual_value is not None
             else np.zeros(len(rows.size))
-            for row, rows in zip(self.rows, (self.program.equal, self.at_most), strict=True)
+            for row, rows in zip(self.rows, (self.program.equal, self.program.at_most), strict=True)
         ]
 
 
 class LinearSolver:
-    """Minimises one cost after another. Lazy rows are added, the most violated first, and kept."""
-
     def __init__(self, program: Program, solver: str) -> None:
-        self._program, self._solver = program, solver
-        self._added = np.full(len(program.families), len(program.families) <= 500)
-        self._compile()
-
-    def _compile(self) -> None:
-        rows = self._program.at_most + self._program.lazy[np.flatnonzero(self._added)]
-        self._compiled = _Compiled(self._program, rows, self._solver)
+        self._compiled = _Compiled(program, solver)
 
     def minimise(
         self, cost: np.ndarray, constant: float, deadline: float, goal: float | None = None
     ) -> Solution:
-        """With a ``goal``, it stops once that is passed, or is out of the lazy rows' reach."""
-        size = float(np.abs(cost).max()) or 1.0
-        best = Solution(-math.inf)
-        while time.monotonic() < deadline:
-            status = self._compiled.solve(cost / size, 0.0, deadline)
-            if status not in cp.settings.SOLUTION_PRESENT or status == cp.USER_LIMIT:
-                return (
-                    best
-                    if time.monotonic() >= deadline
-                    else best._replace(failure=f"solver: {status}")
-                )
-            lower = float(self._compiled.problem.value) * size + constant
-            (equal, at_most), lazy = self._compiled.duals(), np.zeros(len(self._added))
-            lazy[self._added] = at_most[len(self._program.at_most.limits) :]
-            duals = Duals(equal * size, lazy * size)
-            gain, best = lower - best.lower, Solution(lower, self._compiled.v.value, duals=duals)
-            # Each round gains less than the one before.
-            if goal is not None and not goal - 2 * gain < best.lower <= goal:
-                break
-            if not self._add_violated(best.point):
-                break
-        return best
+        compiled, size = self._compiled, float(np.abs(cost).max()) or 1.0
+        status = compiled.solve(cost / size, 0.0, deadline)
+        if status not in cp.settings.SOLUTION_PRESENT or status == cp.USER_LIMIT:
+            return _failure(status, deadline)
+        duals = Duals(*(part * size for part in compiled.duals()))
+        return Solution(
+            float(compiled.problem.value) * size + constant, compiled.v.value, "", duals
+        )
 
-    def _add_violated(self, point: Any) -> bool:
-        program = self._program
-        excess = np.where(self._added, 0, program.lazy.matrix @ point - program.lazy.limits)
-        order = np.flatnonzero(excess > 1e-6)
-        order = order[np.lexsort((-excess[order], program.families[order]))]
-        family = program.families[order]
-        self._added[order[np.arange(len(order)) - np.searchsorted(family, family) < 6]] = True
-        if len(order):
-            self._compile()
-        return bool(len(order))
+
+def _failure(status: str, deadline: float) -> Solution:
+    return Solution(-math.inf, None, f"solver: {status}" if time.monotonic() < deadline else "")
 
 
 class IntegerSolver:
     def __init__(self, program: Program, solver: str) -> None:
-        self._compiled = _Compiled(program, program.at_most, solver)
+        self._compiled = _Compiled(program, solver)
 
     def minimise(
         self, cost: np.ndarray, constant: float, deadline: float, goal: float | None = None
@@ -165,9 +142,7 @@ class IntegerSolver:
             options.update(mip_feasibility_tolerance=1e-8, mip_abs_gap=1e-8)
         status = compiled.solve(cost / size, (constant - origin) / size, deadline, **options)
         if status not in (cp.OPTIMAL, cp.USER_LIMIT):
-            return Solution(
-                -math.inf, None, f"solver: {status}" if time.monotonic() < deadline else ""
-            )
+            return _failure(status, deadline)
         report = compiled.problem.solver_stats.extra_stats
         # The reported value is that of the best point, and no bound.
         bound = (
@@ -185,23 +160,24 @@ class IntegerSolver:
 def solve_all(
     program: Program,
     solver: str,
-    costs: list[tuple[np.ndarray, float]],
+    costs: list[Cost],
     deadline: float,
     goal: float | None,
 ) -> list[Solution]:
     """Minimises each cost. With a ``goal``, the first that misses it ends the list."""
-    minimiser = (IntegerSolver if program.binary.any() else LinearSolver)(program, solver)
-    solutions = []
-    for number, (cost, constant) in enumerate(costs):
-        limit = deadline
-        if goal is None and program.binary.any():
-            # Every row is owed a bound, so none may take all of the time.
-            limit = time.monotonic() + (deadline - time.monotonic()) * min(
-                1, 2 / (len(costs) - number)
-            )
-        if time.monotonic() >= deadline:
-            break
-        solutions.append(minimiser.minimise(cost, constant, limit, goal))
-        if goal is not None and not solutions[-1].lower > goal:
-            break
-    return solutions
+    with _ONE_AT_A_TIME:
+        minimiser = (IntegerSolver if program.binary.any() else LinearSolver)(program, solver)
+        solutions = []
+        for number, (cost, constant) in enumerate(costs):
+            limit = deadline
+            if goal is None and program.binary.any():
+                # Every row is owed a bound, so none may take all of the time.
+                limit = time.monotonic() + (deadline - time.monotonic()) * min(
+                    1, 2 / (len(costs) - number)
+                )
+            if time.monotonic() >= deadline:
+                break
+            solutions.append(minimiser.minimise(cost, constant, limit, goal))
+            if goal is not None and not solutions[-1].lower > goal:
+                break
+        return solutions

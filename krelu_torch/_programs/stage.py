@@ -1,32 +1,39 @@
-"""The stage on the CPU: hulls and programs in a process pool, and bounds back on the device."""
+"""Programs in a process pool, and their bounds back on the device."""
 
 from __future__ import annotations
 
 import math
-import time
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._dual.ascent import columns, rows_at_once
 from .._dual.relaxation import Relaxation
-from .._krelu.facets import Facets, hull_facets
 from .._parallel import run_all
 from .._proof.objectives import Objective
 from .._query import Query
 from .._rounding import rounded_down
 from .._tensors import array, halves
-from .formulation import Formulation, KnownFacets
-from .solvers import LinearSolver, Solution, choose_solver, solve_all
+from .formulation import Formulation
+from .program import Program
+from .solvers import Cost, LinearSolver, Solution, choose_solver, solve_all
 from .suggestions import proved_bounds
 
-# Past this size a hull has too many facets for cdd, and enters the LP by its vertices.
-_LARGEST_CDD_GROUP = 3
 
-
-def _facets_in_time(vertices: list[np.ndarray], deadline: float) -> list[Facets | None]:
-    return [hull_facets(group) for group in vertices if time.monotonic() < deadline]
+def solved(
+    query: Query, solver: str, jobs: list[tuple[Program, list[Cost]]], goal: float | None = None
+) -> list[Solution]:
+    """The solution for each cost of each program, in order. Failures are counted in the query."""
+    found = [[Solution(-math.inf)] * len(costs) for _, costs in jobs]
+    expected = len(jobs[0][1]) * 3e-6 * jobs[0][0].equal.matrix.nnz
+    work = [(program, solver, costs, query.budget.deadline, goal) for program, costs in jobs]
+    for job, solutions in run_all(solve_all, work, query.workers, expected):
+        if isinstance(solutions, Exception):
+            query.failures[f"solver: {type(solutions).__name__}"] += 1
+        else:
+            found[job][: len(solutions)] = solutions
+            query.failures.update(solution.failure for solution in solutions if solution.failure)
+    return [solution for solutions in found for solution in solutions]
 
 
 class SolverStage:
@@ -37,7 +44,6 @@ class SolverStage:
     ) -> None:
         self._query, self._relaxation, self._exact = query, relaxation, exact
         self._solver = choose_solver(solver, query.region.norm, integer=exact)
-        self._facets: KnownFacets = {}
         self._pieces: tuple[Formulation, LinearSolver] | None = None
 
     def tighten(self, k: int, neurons: Tensor) -> None:
@@ -68,7 +74,8 @@ class SolverStage:
         for steepness in (1e4,) if query.region.norm in (1, math.inf) else (10.0, 1e4):
             cost = formulation.cost(array(objective[None]), array(signs[None]), steepness)
             solution = solver.minimise(*cost, query.budget.deadline)
-            self._note(formulation, solution)
+            self._offer(formulation, solution)
+            query.failures.update([solution.failure] if solution.failure else [])
             if solution.duals is not None:
                 duals, column = [formulation.by_block(solution.duals)], objective[None, :, None]
                 found = proved_bounds(relaxation, relaxation.output, column, duals, signs)
@@ -79,29 +86,18 @@ class SolverStage:
 
     def _solve(self, stop: int, objective: Objective, goal: float | None) -> Tensor:
         query = self._query
-        self._find_facets(stop)
         query.budget.check()
-        formulation = Formulation(self._relaxation, stop, self._facets, self._exact)
+        formulation = Formulation(self._relaxation, stop, exact=self._exact)
         costs = [
             formulation.cost(row)
             for row in array(objective.dense(self._relaxation.map.sizes[stop]))
         ]
         # With a goal the rows go in turn, as the first to miss it settles the matter.
         size = len(costs) if goal is not None else -(-len(costs) // query.workers)
-        shared = (formulation.program, self._solver)
-        jobs = [
-            (*shared, costs[i : i + size], query.budget.deadline, goal)
-            for i in range(0, len(costs), size)
-        ]
-        expected = size * 3e-6 * formulation.program.equal.matrix.nnz
-        found = [Solution(-math.inf)] * len(costs)
-        for job, solutions in run_all(solve_all, jobs, query.workers, expected):
-            if isinstance(solutions, Exception):
-                query.failures[f"solver: {type(solutions).__name__}"] += 1
-                continue
-            for row, solution in enumerate(solutions, job * size):
-                found[row] = solution
-                self._note(formulation, solution)
+        jobs = [(formulation.program, costs[i : i + size]) for i in range(0, len(costs), size)]
+        found = solved(query, self._solver, jobs, goal)
+        for solution in found if self._exact else ():
+            self._offer(formulation, solution)
         if not formulation.program.binary.any():
             return self._proved(formulation, stop, objective, found)
         query.trusted = torch.ones_like(query.trusted)
@@ -126,26 +122,6 @@ class SolverStage:
             )
         return lower
 
-    def _note(self, formulation: Formulation, solution: Solution) -> None:
-        if solution.failure:
-            self._query.failures[solution.failure] += 1
-        if solution.point is not None and (self._exact or self._pieces is not None):
+    def _offer(self, formulation: Formulation, solution: Solution) -> None:
+        if solution.point is not None:
             self._query.offer(formulation.point(solution.point))
-
-    def _find_facets(self, stop: int) -> None:
-        query = self._query
-        for k in self._relaxation.before(stop):
-            block = self._relaxation.blocks[k]
-            hulls = block.hulls if block.fans is None else None
-            if k in self._facets or hulls is None or hulls.members.shape[2] > _LARGEST_CDD_GROUP:
-                continue
-            vertices = list(array(hulls.vertices))
-            facets: list[Facets | None] = [None] * len(vertices)
-            jobs = [
-                (vertices[i : i + 8], query.budget.deadline) for i in range(0, len(vertices), 8)
-            ]
-            for job, found in run_all(_facets_in_time, jobs, query.workers):
-                found = [None] * len(jobs[job][0]) if isinstance(found, Exception) else found
-                facets[8 * job : 8 * job + len(found)] = found
-                query.failures.update("cdd" for group in found if group is None)
-            self._facets[k] = facets

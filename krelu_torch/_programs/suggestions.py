@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,18 @@ import torch
 from torch import Tensor
 
 from .._dual.relaxation import Relaxation
+from .._proof.cuts import CutTerms
 from .._proof.dual import Choice, Curves, dual_bound, neurons_of
 from .._tensors import converted, parts
 
 
 class BlockDuals(NamedTuple):
-    """One row's coefficients on a block's ``x``, and those ``[groups, 2 k]`` of its groups."""
+    """One row's coefficients on a block's ``x``, those ``[groups, 2 k]`` of its groups, and its
+    cuts' multipliers."""
 
     on_x: np.ndarray
     groups: np.ndarray | None
+    cuts: np.ndarray | None = None
 
 
 def proved_bounds(
@@ -26,6 +30,7 @@ def proved_bounds(
     objective: Tensor,
     duals: list[dict[int, BlockDuals]],
     signs: Tensor | None = None,
+    cuts: dict[int, CutTerms] | None = None,
 ) -> Tensor:
     """``[1, rows]`` for ``objective`` ``[1, neurons, rows]``, where neurons have the ``signs``."""
     blocks = {k: relaxation.blocks[k] for k in relaxation.before(stop)}
@@ -41,11 +46,18 @@ def proved_bounds(
 
     def suggest(k: int, weight: Tensor) -> Choice:
         on_x, own = joined(k, "on_x"), neurons[k]
+        if k in taken:
+            on_x = on_x - taken[k][0].pull(joined(k, "cuts"), [], [])[1]
         if isinstance(own, Curves):
             return Choice(on_x, places=_places(own.slopes, (on_x / weight).repeat(1, 2, 1)))
         return Choice(on_x, None if duals[0][k].groups is None else joined(k, "groups"))
 
-    return dual_bound(relaxation.map, stop, objective, neurons, suggest).least
+    def multipliers(k: int, weight: Tensor) -> Tensor:
+        return joined(k, "cuts")
+
+    taken = {k: (terms, partial(multipliers, k)) for k, terms in (cuts or {}).items()}
+    by_block = {k: [own] for k, own in taken.items()}
+    return dual_bound(relaxation.map, stop, objective, neurons, suggest, by_block).least
 
 
 def _places(slopes: Tensor, wanted: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
 
@@ -27,6 +28,13 @@ class Hulls:
 
     members: Tensor
     vertices: Tensor
+
+    def __add__(self, other: Hulls) -> Hulls:
+        """Both sets of groups. One with fewer vertices repeats some."""
+        both = self.vertices, other.vertices
+        every = torch.arange(max(part.shape[2] for part in both), device=self.vertices.device)
+        vertices = [part.index_select(2, every % part.shape[2]) for part in both]
+        return Hulls(torch.cat([self.members, other.members], 1), torch.cat(vertices, 1))
 
 
 @dataclass
@@ -130,6 +138,15 @@ class Block:
             [vertices.relu()] if self.fans is None else self._curve_at(hulls.members, vertices)
         )
         self.hulls, self.lifted = hulls, torch.cat([vertices, *outputs], -1)
+
+    def with_groups(self, most: int) -> Block:
+        """A view with only the first of its groups."""
+        view = copy.copy(self)
+        view.hulls = None
+        if self.hulls is not None and most:
+            view.hulls = Hulls(self.hulls.members[:, :most], self.hulls.vertices[:, :most])
+            view.lifted = self.lifted[:, :most]
+        return view
 
     def _curve_at(self, members: Tensor, vertices: Tensor) -> list[Tensor]:
         """The curve lies between two lines on each side of zero. A vertex at zero is on both."""

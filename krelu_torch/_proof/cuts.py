@@ -20,6 +20,7 @@ from .._tensors import array, converted, parts
 from .blocks import Hulls
 from .dual import Constraints
 from .errors import FEW
+from .fanin import FanInCuts
 from .maps import Added, dot
 from .matrices import MatrixMap
 
@@ -31,9 +32,8 @@ class Variables:
     """
 
     def __init__(self, affine: MatrixMap, k: int) -> None:
-        affine.prepare(k)
-        self.map, self.k, block = affine, k, affine.blocks[k]
-        self.sources = sorted(affine.links[k])
+        self.map, self.k, self._links, block = affine, k, affine.fan_in(k), affine.blocks[k]
+        self.sources = list(self._links)
         lower, upper = zip(*map(affine.box, self.sources), strict=True)
         self.widths = [size.shape[1] for size in upper] + [block.size] * 2
         self.lower = array(torch.cat([*lower, block.lower, torch.zeros_like(block.reach)], 1))
@@ -45,9 +45,8 @@ class Variables:
     @cached_property
     def links(self) -> sparse.csr_array:
         """The block's ``x`` from the variables before it."""
-        own = (self.map.links[self.k][j] for j in self.sources)
         matrix = sparse.hstack(
-            [sparse.csr_array(m.on_host(), m.dense.shape[1:]) for m in own], "csr"
+            [sparse.csr_array(m.on_host(), m.dense.shape[1:]) for m in self._links.values()], "csr"
         )
         shape = (matrix.shape[0], len(self.size))
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
@@ -88,6 +87,10 @@ class Cuts:
         limits = np.concatenate([self.limits, other.limits])
         return Cuts(matrix, limits, np.concatenate([self.lead, other.lead]))
 
+    def excess(self, point: np.ndarray) -> np.ndarray:
+        """By how much a point violates each."""
+        return np.asarray(np.nan_to_num(self.matrix @ point - self.limits, nan=-1.0))
+
     def merged(self, variables: Variables, weights: np.ndarray) -> Cuts:
         """One cut for each lead, in their order: the sum of its cuts with these weights."""
         lead, row = np.unique(self.lead, return_inverse=True)
@@ -125,6 +128,19 @@ def group_cuts(
     starts = np.arange(len(groups) + 1) * normals.shape[1]
     shape = (len(groups), len(variables.size))
     return Cuts(sparse.csr_array((normals.ravel(), columns.ravel(), starts), shape), limits, lead)
+
+
+def written_out(variables: Variables, cuts: FanInCuts, point: Tensor, lead: np.ndarray) -> Cuts:
+    """The fan-in cuts of the ``lead`` neurons for one row's ``point`` ``[1, inputs, 1]``."""
+    every = torch.arange(variables.widths[-1], device=point.device)[:, None]
+    units = (every == torch.from_numpy(lead).to(point.device)).to(point.dtype)[None]
+    gains: list[Tensor] = []
+    losses: list[Tensor] = []
+    earlier, on_x, on_z = cuts.pull((units, point.expand(-1, -1, len(lead))), gains, losses)
+    matrix = array(torch.cat([*(earlier[j] for j in variables.sources), on_x, on_z], 1)).T
+    terms = np.stack([*(-array(gain) for gain in gains), *map(array, losses)])
+    limits = terms.sum(0) + gamma(len(terms) + FEW, torch.float64) * np.abs(terms).sum(0)
+    return Cuts(sparse.csr_array(matrix), limits, lead)
 
 
 class SparseMatrix:

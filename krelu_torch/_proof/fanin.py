@@ -22,7 +22,7 @@ from .._rounding import gamma, grown, tiny
 from .._tensors import parts
 from .dual import Constraints
 from .errors import FEW
-from .maps import INPUT, Added, dot
+from .maps import Added, dot
 from .matrices import Matrix, MatrixMap
 
 
@@ -30,11 +30,7 @@ class FanIn:
     """Block k's links from all its ``sources`` side by side, and their sizes."""
 
     def __init__(self, affine: MatrixMap, k: int) -> None:
-        affine.prepare(k)
-        links = {j: link.dense for j, link in affine.links[k].items()}
-        if k == 0 and affine.basis is not None:
-            # This link only picks rows of the basis, so the product is exact.
-            links = {INPUT: links[-1] @ affine.basis.dense}
+        links = {j: link.dense for j, link in affine.fan_in(k).items()}
         self.sources, self.widths = list(links), [link.shape[2] for link in links.values()]
         joined = torch.cat(list(links.values()), 2)
         self.weights, self.weights_transposed = Matrix(joined), Matrix(joined.mT.contiguous())
@@ -66,6 +62,8 @@ class FanInCuts(Constraints[tuple[Tensor, Tensor]]):
         self.reach = (
             reach + errors + (error * (8 * reach + 3 * (offsets.abs() + errors)) + tiny(dtype))
         )
+        #: How much of what ``x`` reaches on the box lies within its own bounds.
+        self.fill = (span / (2 * self.reach)).nan_to_num(0).clamp(max=1)
         self._slack = (gamma(block.size + 2 * FEW, dtype) * (3 * span))[..., 0]
         total = (self.reach + span).sum(1) + 2 * self.radius.sum(1)
         self._floor = grown(tiny(dtype) * (1 + error * total), count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -153,6 +153,19 @@ class MatrixMap(AffineMap):
         """What a sweep from block ``stop`` takes for a row, in entries of a sparse matrix."""
         links = [link for k in (*self.upstream[stop], stop) for link in self.links[k].values()]
         return sum(link.cost for link in [*links, self.basis] if link is not None)
+
+    def fan_in(self, k: int) -> dict[int, Matrix]:
+        """Block k's links from the sources that lie in the smallest box, in their order."""
+        self.prepare(k)
+        if k == 0 and self.basis is not None and self.region.is_box:
+            return {INPUT: self._first_from_input}
+        return dict(sorted(self.links[k].items()))
+
+    @cached_property
+    def _first_from_input(self) -> Matrix:
+        """The first block's link only picks rows of the basis, so the product is exact."""
+        assert self.basis is not None
+        return Matrix(self.links[0][-1].dense @ self.basis.dense)
 
     def box(self, j: int) -> Bounds:
         """Bounds on block j's ``z``, on the start, or on the ``INPUT`` from a box."""

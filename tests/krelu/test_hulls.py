@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
 import krelu_torch as kr
-from krelu_torch._krelu.facets import hull_facets, lifted
+from krelu_torch._krelu.facets import hull_normals, lifted
 from krelu_torch._krelu.strategies import all_directions, relational_directions
 from krelu_torch._proof.vertices import polytope_vertices
 from krelu_torch._resources import Budget
@@ -45,13 +45,14 @@ def test_no_vertex_is_lost(k, generators, seed):
 
 @pytest.mark.parametrize("k", [2, 3])
 def test_facets_against_qhull(k):
-    """Every facet is valid. cdd may lose some, but seldom."""
+    """cdd may lose some, but seldom."""
     complete = []
     for seed, scale in enumerate([1e-9, 1.0, 1e7] * 3):
         vertices = octahedron(k, 30, seed, scale)[2]
-        facets, points = hull_facets(vertices), lifted(vertices) / scale
-        normals, limits = facets.normals * scale, facets.limits
-        assert (points @ normals.T <= limits + 1e-9).all()
+        points = lifted(vertices)
+        normals = hull_normals(points, np.ones(2 * k), len(points)) * scale
+        points = points / scale
+        limits = (points @ normals.T).max(0)
         equations = ConvexHull(points, qhull_options="QJ").equations
         equations = equations[:: max(1, len(equations) // 10)]
         reach = [-linprog(-row[:-1], normals, limits, bounds=(-99, 99)).fun for row in equations]
