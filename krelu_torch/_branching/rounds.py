@@ -8,6 +8,7 @@ from torch import Tensor
 from .._dual.ascent import Ascent, Schedule, bound_columns, columns
 from .._dual.relaxation import Relaxation
 from .._krelu.paying import DOUBLING, fan_in_that_pays
+from .._krelu.windows import add_windows
 from .._proof.blocks import Block
 from .._proof.frontier import Frontier
 from .._query import Query
@@ -51,7 +52,7 @@ class Rounds:
         plan = Plan(relaxation, objective, weight / weight.sum())
         if cutting:
             relaxation.with_fan_in = for_rows | self._fan_in_for_inner_bounds(plan)
-        self._tighten_all(plan, budget)
+        self._tighten_all(plan, budget, cutting)
         if not relaxation.before(relaxation.output):
             query.prove(rows[None], Ascent(relaxation, relaxation.output, objective).lower)
             return True
@@ -69,7 +70,7 @@ class Rounds:
         rows = inner[k].topk(min(_SAMPLE, len(inner[k]))).indices
         return fan_in_that_pays(self._relaxation, k, bound_columns(self._relaxation, k, rows))
 
-    def _tighten_all(self, plan: Plan, budget: Budget) -> None:
+    def _tighten_all(self, plan: Plan, budget: Budget, cutting: bool) -> None:
         relaxation, shrunk = self._relaxation, 0.0
         worth = {k: float(own.sum()) for k, own in plan.worth.items()}
         worth[relaxation.output] *= _ROW_WORTH
@@ -82,6 +83,8 @@ class Rounds:
                     before = _looseness(block)
                     self._set_up[k] = _tighten(relaxation, k, plan, seconds)
                     shrunk = 1 - _looseness(block) / before
+            if cutting:
+                add_windows(relaxation, k, 0)
 
 
 def _looseness(block: Block) -> float:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._proof.dual import dual_bound
+from .._proof.dual import Constraints, dual_bound
 from .._proof.fanin import FanInCuts
 from .._proof.maps import INPUT
 from .._proof.objectives import Objective
@@ -18,7 +19,7 @@ from .._tensors import array, halves
 from .groups import multipliers_for
 from .multipliers import Multipliers
 from .relaxation import Relaxation
-from .shares import FanInShares, Shares, SparseShares
+from .shares import Shares, fresh_shares
 
 if TYPE_CHECKING:
     from .._proof.cuts import Variables
@@ -93,12 +94,7 @@ class Ascent:
         }
         self._neurons = {k: own.neurons for k, own in self.multipliers.items()}
         if shares is None:
-            shares = self._fresh(relaxation.fan_in_cuts(stop))
-            for k in relaxation.cuts.keys() & self.multipliers.keys():
-                own = SparseShares.fresh(
-                    relaxation.cuts[k], objective.shape[2], self.multipliers[k]
-                )
-                shares.setdefault(k, []).append(own)
+            shares = self._fresh(relaxation.windows, relaxation.fan_in_cuts(stop), relaxation.cuts)
         #: Each block's cuts, in the order in which they take their shares.
         self.shares = {k: own for k, own in shares.items() if own}
         self._cuts = {k: [(s.terms, s.suggest) for s in own] for k, own in self.shares.items()}
@@ -114,9 +110,12 @@ class Ascent:
     def with_fan_in(self, cuts: dict[int, FanInCuts]) -> Ascent:
         return self.with_shares(self._fresh(cuts))
 
-    def _fresh(self, cuts: dict[int, FanInCuts]) -> dict[int, list[Shares]]:
+    def _fresh(self, *tables: Mapping[int, Constraints[Any]]) -> dict[int, list[Shares]]:
         rows = self.objective.shape[2]
-        return {k: [FanInShares.fresh(own, rows, self.multipliers[k])] for k, own in cuts.items()}
+        return {
+            k: [fresh_shares(table[k], rows, own) for table in tables if k in table]
+            for k, own in self.multipliers.items()
+        }
 
     def at_root(self) -> Ascent:
         """A fresh ascent with the same cuts and their shares, and with no neuron split."""

@@ -14,6 +14,7 @@ from .._proof.blocks import Block
 from .._proof.fanin import FanIn, FanInCuts
 from .._proof.maps import AffineMap, GraphMap
 from .._proof.matrices import Basis, MatrixMap, matrix_elements
+from .._proof.windows import WindowCuts
 from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
@@ -45,6 +46,8 @@ class Relaxation:
         self._multiplied = multiplied
         #: The blocks whose neurons get cuts over their inputs, where that is possible.
         self.with_fan_in: set[int] = set()
+        #: The cuts over the windows of each block that decides a maximum.
+        self.windows: dict[int, WindowCuts] = {}
         self._connect()
 
     def _connect(self, first: Basis | None = None) -> None:
@@ -112,6 +115,10 @@ class Relaxation:
             self.blocks[k] = Block.of(self.graph, block.node, self.inner[block.node])
             # The basis depends on the first block alone.
             self._connect(self.map.first if k and isinstance(self.map, MatrixMap) else None)
+            start = getattr(self.map, "basis", None)
+            self.windows = {
+                j: w for j, w in self.windows.items() if j < k and w.tops.basis is start
+            }
 
 
 def in_relaxations(

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .._proof.dual import Constraints
 from .._proof.fanin import FanInCuts
-from .._tensors import parts
+from .._proof.windows import WindowCuts
+from .._tensors import halves, parts
 from .multipliers import Multipliers, Triangles
 
 if TYPE_CHECKING:
@@ -142,3 +143,44 @@ class FanInShares(Shares):
 
     def project(self) -> None:
         self.state = self.state.clamp_(-1, 1)
+
+
+class WindowShares(Shares):
+    """Each row's own cuts over the windows of a maximum: a share for each, and then its level."""
+
+    terms: WindowCuts
+
+    def __init__(self, terms: WindowCuts, state: Tensor, block: Multipliers) -> None:
+        self.terms, self.state, self._free = terms, state, -_relaxed(block)
+
+    @staticmethod
+    def fresh(terms: WindowCuts, rows: int, block: Multipliers) -> WindowShares:
+        batch, windows, _ = terms.span.shape
+        return WindowShares(terms, terms.span.new_full((batch, 2 * windows, rows), 0.5), block)
+
+    def resumed(self, state: Tensor, block: Multipliers) -> Shares:
+        return WindowShares(self.terms, state, block)
+
+    def suggest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        share, level = halves(self.state, 1)
+        self.weight, self._pull = weight, (weight * self._free).relu_()
+        return self._pull * share, level
+
+    def forward(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        terms, share, values = self.terms, halves(self.state, 1)[0], {**earlier, self.terms.k: z}
+        risen = terms.taps.outputs(values).reshape(terms.slopes.shape) - terms.lower
+        excess = terms.tops.outputs(values) - terms.level - (terms.slopes * risen).sum(2)
+        excess = excess.mul_(self._pull.sign())
+        on_level = (terms.slopes.sign() * terms.inverse).mul_(risen).sum(2).sub_(1).mul_(share)
+        gradient = torch.cat([excess * self._pull, on_level.mul_(self._pull)], 1)
+        return torch.addcmul(z, excess, share, value=-1), gradient
+
+    def project(self) -> None:
+        self.state = self.state.clamp_(0, 1)
+
+
+def fresh_shares(terms: Any, rows: int, block: Multipliers) -> Shares:
+    if isinstance(terms, FanInCuts):
+        return FanInShares.fresh(terms, rows, block)
+    kind = WindowShares if isinstance(terms, WindowCuts) else SparseShares
+    return kind.fresh(terms, rows, block)

@@ -17,6 +17,7 @@ from .._dual.relaxation import Relaxation, in_relaxations
 from .._errors import TooLargeError
 from .._krelu import strategies
 from .._krelu.octahedra import HullRecipe, add_hulls, neuron_weights
+from .._krelu.windows import add_windows
 from .._query import Query
 from .relaxing import Refining
 from .steps import check_solver, solver_stage, sweep
@@ -52,9 +53,15 @@ class _Grouping(Refining):
         directions = _looked_up(self.directions, strategies.DIRECTIONS, "directions")
         return HullRecipe(self.k, groups, directions, self.steps // 2)
 
+    def _with_slopes(self, query: Query, relaxation: Relaxation) -> None:
+        """A short sweep with no groups leaves fewer neurons, and a bound if time runs out."""
+        if self.k > 1:
+            sweep(query, relaxation, self.steps // 4, lambda k: add_windows(relaxation, k, 0))
+
     def _strengthen(self, query: Query, relaxation: Relaxation, k: int) -> None:
         if self.k > 1:
             relaxation.try_fan_in(k)
+            add_windows(relaxation, k, self._recipe.steps)
         add_hulls(relaxation, k, self._recipe, query.objective.take(query.open_rows()))
 
 
@@ -79,6 +86,7 @@ class KReLUDual(_Grouping):
 
     def _refine(self, query: Query) -> None:
         def solve(part: Query, relaxation: Relaxation) -> None:
+            self._with_slopes(part, relaxation)
             sweep(part, relaxation, self.steps, lambda k: self._strengthen(part, relaxation, k))
 
         in_relaxations(query, solve)
@@ -113,6 +121,7 @@ class KReLU(_Grouping):
         from .._programs.hulls import HullStage
 
         budget, method = image.budget, self
+        self._with_slopes(image, relaxation)
         while True:
             began, before = time.monotonic(), float(image.lower.min())
             method._sweep(image, relaxation)

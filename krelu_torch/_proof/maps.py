@@ -7,6 +7,7 @@ Only the backward sweep is part of a proof. The forward one gives the ascent its
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -55,13 +56,14 @@ class AffineMap(ABC):
         self.sources = [graph.source(block.node) for block in blocks] + [graph.output]
         self.sizes = [block.size for block in blocks] + [graph.nodes[-1].size]
         #: The blocks on which each block depends.
-        self.upstream = [
-            [k for k, block in enumerate(blocks) if block.node in ancestors]
-            for ancestors in (set(graph.ancestors([source])) for source in self.sources)
-        ]
+        self.upstream = [self._blocks_before(source) for source in self.sources]
         #: The unit in which each input is measured: a box becomes the cube from -1 to 1.
         unit = region.radius if region.is_box else region.unit
         self.unit = (torch.ones_like(region.center) if unit is None else unit).flatten(1)
+
+    def _blocks_before(self, node: int) -> list[int]:
+        ancestors = set(self.graph.ancestors([node]))
+        return [k for k, block in enumerate(self.blocks) if block.node in ancestors]
 
     @abstractmethod
     def width(self, stop: int) -> int:
@@ -121,11 +123,31 @@ class GraphMap(AffineMap):
         self._anchors, self.offsets, self.errors = anchors_for(graph, region), [], []
         #: What rows on each activation's output lose as they pass it.
         self._passing = [self._anchor(block) for block in blocks]
-        value, anchors = self._anchors.value(graph.output), self._anchors
-        parts = (value, anchors.error(graph.output), value.abs() + anchors.reach(graph.output))
-        self._add_offsets(*(part.flatten(1) for part in parts))
-        anchors.multiplies(torch.ones_like(self.unit), sum(self.sizes) + graph.widest + FEW)
-        self.floor = anchors.floor
+        #: Which entries of its source each block is, and the outputs if they are not all.
+        self._entries = {k: block.index for k, block in enumerate(blocks)}
+        self._add_offsets(*self._at(graph.output))
+        self._anchors.multiplies(torch.ones_like(self.unit), sum(self.sizes) + graph.widest + FEW)
+        self.floor = self._anchors.floor
+
+    def _at(self, node: int) -> list[Tensor]:
+        """A node's anchor, its error and the size of its value."""
+        value, anchors = self._anchors.value(node), self._anchors
+        return [
+            t.flatten(1) for t in (value, anchors.error(node), value.abs() + anchors.reach(node))
+        ]
+
+    def ending_at(self, node: int, entries: Tensor) -> GraphMap:
+        """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
+        view, last = copy.copy(self), len(self.blocks)
+        view._entries = {**self._entries, last: entries}
+        view.sources, view.sizes = (
+            [*self.sources[:last], node],
+            [*self.sizes[:last], entries.shape[1]],
+        )
+        view.upstream = [*self.upstream[:last], self._blocks_before(node)]
+        view.offsets, view.errors = self.offsets[:last], self.errors[:last]
+        view._add_offsets(*(part.gather(1, entries) for part in self._at(node)))
+        return view
 
     def _anchor(self, block: Block) -> Tensor:
         anchors, source, index = self._anchors, self.graph.source(block.node), block.index
@@ -180,9 +202,11 @@ class GraphMap(AffineMap):
             return rows.holding(values.reshape(rows.values.shape))
 
         source, values = self.graph.nodes[self.sources[stop]], objective.mT
-        if stop < len(self.blocks):
-            places = self.blocks[stop].index[:, None].expand_as(values)
-            values = values.new_zeros(*values.shape[:2], source.size).scatter_(2, places, values)
+        if stop in self._entries:
+            places = self._entries[stop][:, None].expand_as(values)
+            values = values.new_zeros(*values.shape[:2], source.size).scatter_add_(
+                2, places, values
+            )
         first = Rows(values.reshape(*values.shape[:2], *source.shape), slice(None))
         rows = pull_back(self.graph, {self.sources[stop]: first}, through, node)
         assert rows is not None

@@ -149,6 +149,30 @@ class MatrixMap(AffineMap):
                 self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
                 self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
 
+    def ending_at(self, node: int, entries: Tensor) -> MatrixMap:
+        """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
+        view, walk, last = copy.copy(self), self._walk.ending_at(node, entries), len(self.blocks)
+        view._walk, view.offsets, view.errors = (
+            walk,
+            walk.offsets,
+            [*self.errors[:last], walk.errors[last]],
+        )
+        view.sources, view.sizes, view.upstream = walk.sources, walk.sizes, walk.upstream
+        view.links, view._transposes = (
+            {k: own for k, own in table.items() if k != last}
+            for table in (self.links, self._transposes)
+        )
+        view.prepare(last)
+        return view
+
+    def from_outputs(self, weight: Tensor) -> Added:
+        """From coefficients on the outputs, to those on what they are linked to."""
+        return {j: link.times(weight) for j, link in self._transposes[len(self.blocks)].items()}
+
+    def outputs(self, values: dict[int, Tensor]) -> Tensor:
+        links = self.links[len(self.blocks)].items()
+        return sum((link.times(values[j]) for j, link in links), self.offsets[-1][..., None])
+
     def cost(self, stop: int) -> float:
         """What a sweep from block ``stop`` takes for a row, in entries of a sparse matrix."""
         links = [link for k in (*self.upstream[stop], stop) for link in self.links[k].values()]
@@ -178,7 +202,8 @@ class MatrixMap(AffineMap):
     def terms(self, k: int, j: int = -1) -> int:
         """The terms in one sum on the way from block k to block j, or to the input."""
         through_basis = self.start_size.shape[1] if j < 0 and self.basis is not None else 0
-        return sum(self.sizes[j + 1 : k + 1]) + k - j + through_basis
+        # Each block on the way adds its own product, and those of up to three kinds of cuts.
+        return sum(self.sizes[j + 1 : k + 1]) + 4 * (k - j) + through_basis
 
     def _errors(self, k: int, transposes: dict[int, Tensor], losses: Tensor) -> Tensor:
         """The walk's errors, those of multiplying out, and those of every later product."""

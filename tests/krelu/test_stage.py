@@ -78,7 +78,7 @@ def test_rounds_use_a_time_limit_until_they_gain_nothing(timeout, rounds, monkey
     options = {"method": kr.KReLU(2, steps=4), "attack": False, "timeout": timeout}
     report = kr.certify(model, x, eps=1, **options)
     assert report.reasons == {0: "bound too loose"}
-    assert len(sweeps) in rounds and sweeps == sorted(set(sweeps))
+    assert len(sweeps[1:]) in rounds and sweeps == sorted(set(sweeps))
 
 
 @pytest.mark.parametrize("inputs", [5, 60])
@@ -117,32 +117,27 @@ def test_the_work_for_hulls_is_linear_in_their_number():
 
 
 def test_on_an_accelerator_one_image_has_the_cpu_while_another_has_the_device(monkeypatch):
-    model, x = dense(6, 8, 8, 2, seed=2), torch.rand(6, 6)
+    model, x = dense(6, 8, 8, 2, seed=2), torch.rand(3, 6)
     options = {"eps": 1, "method": kr.KReLU(2, 2), "attack": False, "timeout": math.inf}
     expected, of = kr.certify(model, x, workers=1, **options), Steps.of
     monkeypatch.setattr(Steps, "of", lambda method, starts, accelerated: of(method, starts, True))
-    in_stage, swept, bound_rows, sweep = (
-        threading.Event(),
-        threading.Event(),
-        HullStage.bound_rows,
-        krelu.sweep,
-    )
-    first = threading.Lock()
+    in_stage, swept, first = threading.Event(), threading.Event(), threading.Lock()
+    bound_rows, sweep = HullStage.bound_rows, kr.KReLU._sweep
 
     def waiting_stage(*args):
         in_stage.set()
-        assert swept.wait(20)
+        assert swept.wait(5)
         bound_rows(*args)
 
     def late_sweep(*args):
         if first.acquire(blocking=False):
             return sweep(*args)
-        assert in_stage.wait(20)
+        assert in_stage.wait(5)
         sweep(*args)
         return swept.set()
 
     monkeypatch.setattr(HullStage, "bound_rows", waiting_stage)
-    monkeypatch.setattr(krelu, "sweep", late_sweep)
+    monkeypatch.setattr(kr.KReLU, "_sweep", late_sweep)
     report = kr.certify(model, x, workers=1, **options)
     assert swept.is_set() and report.reasons == expected.reasons
     torch.testing.assert_close(report.margin, expected.margin)
