@@ -8,7 +8,17 @@ from cases import Case, header, parser, row
 
 import krelu_torch as kr
 
-VARIANTS = {"branch-k3": kr.Branch(k=3)}
+
+class AscentAlone(kr.KReLUDual):
+    """The rounds of ``krelu`` with no stage on the CPU: ever longer ascents, until time is up."""
+
+    def _refine(self, query) -> None:
+        for number in range(5):
+            if not query.settled:
+                kr.KReLUDual(steps=self.steps * 2**number)._refine(query)
+
+
+VARIANTS = {"branch-k3": kr.Branch(k=3), "ascent-alone": AscentAlone()}
 
 
 def main() -> None:

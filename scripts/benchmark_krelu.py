@@ -1,4 +1,4 @@
-"""k-ReLU on the device: the output box's volume, the strategies, and the ascent's convergence."""
+"""k-ReLU on the device: volumes, strategies, convergence, hulls' time, and other activations."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ import math
 import time
 
 import torch
-from cases import Case, header, row
+from cases import SHARED, Case, header, row
 
 import krelu_torch as kr
 from krelu_torch._dual.ascent import Schedule, minimise, tighten_block
 from krelu_torch._dual.relaxation import Relaxation
-from krelu_torch._krelu.octahedra import add_hulls
+from krelu_torch._krelu.octahedra import add_hulls, find_hulls
 from krelu_torch._module import captured
 from krelu_torch._programs.stage import SolverStage
 from krelu_torch._proof.objectives import Objective
+from krelu_torch._query import Query
 
 
 def volume(steps: int) -> None:
@@ -63,16 +64,10 @@ def convergence(steps: int) -> None:
     for k in (1, 2, 3):
         shares = []
         for image in case.open[:3].tolist():
-            with captured(case.net) as network:
-                graph = network.graph()
-                inputs = network.inputs(kr.Ball(case.images[image, None], case.eps))
-                rows = Objective.margins(case.labels[image, None], 10, inputs.center)
-            query = network.query(graph, inputs, rows.map(lambda t: t[:, :1]))
-            kr.Crown()._run(query)
-            relaxation = Relaxation(graph, inputs, query.inner, query.budget)
+            query, relaxation = _relaxed(case, image)
             for block in range(relaxation.output):
                 tighten_block(relaxation, block, Schedule(steps))
-                add_hulls(relaxation, block, kr.KReLU(k)._recipe, rows)
+                add_hulls(relaxation, block, kr.KReLU(k)._recipe, query.objective)
             start, *duals = (
                 minimise(relaxation, relaxation.output, query.objective, Schedule(n))
                 for n in (0, *counts)
@@ -83,8 +78,58 @@ def convergence(steps: int) -> None:
         row(k, *(f"{share:.1%}" for share in torch.cat(shares, 1).mean(1).tolist()))
 
 
+def hulls(steps: int) -> None:
+    """Seconds to build every layer's hulls on an open image of cifar_cnn_a_mix, by their number."""
+    case = Case.load("cifar_cnn_a_mix")
+    header("groups", "seconds")
+    for count in (64, 192, 576):
+        _, relaxation = _relaxed(case, int(case.open[0]))
+        began = time.perf_counter()
+        for k, block in enumerate(relaxation.blocks):
+            members = torch.rand(1, count, block.size).topk(3).indices
+            block.add_hulls(find_hulls(relaxation, k, members, steps // 3))
+        row(count * relaxation.output, time.perf_counter() - began)
+
+
+def beyond(steps: int) -> None:
+    """Certified of the first 20 images on ERAN's sigmoid and max-pool networks, with no limit."""
+    digits = Case.load("mnist_6x100", 20)
+    header("network", "eps", "method", "certified", "survive", "mean s")
+    for name, eps, (mean, std) in (
+        ("mnist_sigmoid_6x200", 0.015, (0.0, 1.0)),
+        ("mnist_conv_maxpool", 0.01, (0.1307, 0.3081)),
+    ):
+        model = kr.load_onnx(SHARED / "data" / "models" / f"{name}.onnx")
+        images = (digits.images.reshape(-1, *model.input_shape) - mean) / std
+        net = kr.wrap(model, images[:1], domain=(0, 1), normalized=(mean, std))
+        for method in ("alpha-crown", "krelu-dual"):
+            report = kr.certify(
+                net, images, digits.labels, eps=eps, method=method, timeout=math.inf
+            )
+            survive = round(report.attacked_accuracy * len(report))
+            row(
+                name,
+                eps,
+                method,
+                int(report.certified.sum()),
+                survive,
+                float(report.seconds.mean()),
+            )
+
+
+def _relaxed(case: Case, image: int) -> tuple[Query, Relaxation]:
+    """For an image's first margin, after CROWN."""
+    with captured(case.net) as network:
+        graph = network.graph()
+        inputs = network.inputs(kr.Ball(case.images[image, None], case.eps))
+        rows = Objective.margins(case.labels[image, None], 10, inputs.center)
+    query = network.query(graph, inputs, rows.map(lambda t: t[:, :1]))
+    kr.Crown()._run(query)
+    return query, Relaxation(graph, inputs, query.inner, query.budget)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (volume, strategies, convergence)}
+    parts = {part.__name__: part for part in (volume, strategies, convergence, hulls, beyond)}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("part", choices=parts)
     arguments.add_argument("--steps", type=int, default=30)
