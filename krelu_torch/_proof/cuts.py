@@ -11,18 +11,17 @@ from functools import cached_property
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
 from .._rounding import gamma, rounded_up, tiny
-from .._tensors import array, converted, parts
+from .._tensors import array, parts
 from .blocks import Hulls
 from .dual import Constraints
 from .errors import FEW
 from .fanin import FanInCuts
 from .maps import Added, dot
-from .matrices import MatrixMap
+from .matrices import MatrixMap, SparseMatrix
 
 
 class Variables:
@@ -143,23 +142,6 @@ def written_out(variables: Variables, cuts: FanInCuts, point: Tensor, lead: np.n
     return Cuts(sparse.csr_array(matrix), limits, lead)
 
 
-class SparseMatrix:
-    """A matrix on the device, for products with ``[1, columns, rows]``."""
-
-    def __init__(self, matrix: sparse.csr_array, like: Tensor) -> None:
-        self._columns, self._starts = (
-            torch.from_numpy(places.astype(np.int64)).to(like.device)
-            for places in (matrix.indices, matrix.indptr[:-1])
-        )
-        self._entries = converted(torch.from_numpy(matrix.data), like.dtype, like.device)
-
-    def times(self, x: Tensor) -> Tensor:
-        weights = self._entries
-        return F.embedding_bag(
-            self._columns, x[0], self._starts, mode="sum", per_sample_weights=weights
-        )[None]
-
-
 class CutTerms(Constraints[Tensor]):
     """Cuts as the dual takes them. The ``limits`` have room for every rounding on the way back.
 
@@ -178,10 +160,8 @@ class CutTerms(Constraints[Tensor]):
         place = np.cumsum(np.repeat(read, variables.widths)) - 1
         entries = (cuts.matrix.data, place[cuts.matrix.indices], cuts.matrix.indptr)
         matrix = sparse.csr_array(entries, (len(cuts), sum(self._widths)))
-        self.matrix, self._transposed = (
-            SparseMatrix(matrix, like),
-            SparseMatrix(matrix.T.tocsr(), like),
-        )
+        self.matrix = SparseMatrix.of(matrix, like)
+        self._transposed = SparseMatrix.of(matrix.T.tocsr(), like)
         # A coefficient is summed over the cuts, with the blocks before, and through the basis.
         count = np.bincount(cuts.matrix.indices, minlength=1).max() + variables.map.terms(
             variables.k

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +17,43 @@ from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._resources import Budget
 from .._rounding import gamma, grown, tiny
-from .._tensors import array, slices
+from .._tensors import array, converted, slices
 from .errors import FEW, scaled
 from .maps import INPUT, Activate, Added, AffineMap, GraphMap, Relax, dot
 from .walking import pull_back
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 # A sparse product is as fast as a dense one when this share of the entries is not zero.
 _SPARSE_SHARE, _LEAST_SPARSE = 0.25, 1 << 14
+
+
+class SparseMatrix(NamedTuple):
+    """Rows one after another: where each ``starts`` among the ``entries`` and their ``columns``.
+
+    For a batch, each image's rows and columns follow those of the one before.
+    """
+
+    columns: Tensor
+    starts: Tensor
+    entries: Tensor
+
+    @staticmethod
+    def of(matrix: csr_array, like: Tensor) -> SparseMatrix:
+        columns, starts = (
+            torch.from_numpy(places.astype(np.int64)).to(like.device)
+            for places in (matrix.indices, matrix.indptr[:-1])
+        )
+        return SparseMatrix(
+            columns, starts, converted(torch.from_numpy(matrix.data), like.dtype, like.device)
+        )
+
+    def times(self, x: Tensor) -> Tensor:
+        rows = F.embedding_bag(
+            self.columns, x.flatten(0, 1), self.starts, mode="sum", per_sample_weights=self.entries
+        )
+        return rows.reshape(len(x), -1, x.shape[2])
 
 
 class Matrix:
@@ -31,43 +61,40 @@ class Matrix:
 
     def __init__(self, dense: Tensor) -> None:
         self.dense = dense
-        self._bags: tuple[Tensor, Tensor, Tensor] | None = None
+        self._sparse: SparseMatrix | None = None
         if dense.device.type == "cpu" and dense[0].numel() > _LEAST_SPARSE:
             mask = dense != 0
             if int(mask.sum()) < _SPARSE_SHARE * dense.numel():
                 image, row, column = slices(mask.nonzero(), 1)
                 counts = mask.sum(2).flatten()
-                starts = counts.cumsum(0) - counts
-                self._bags = image * dense.shape[2] + column, starts, dense[image, row, column]
+                columns, starts = image * dense.shape[2] + column, counts.cumsum(0) - counts
+                self._sparse = SparseMatrix(columns, starts, dense[image, row, column])
 
     def __abs__(self) -> Matrix:
         sizes = copy.copy(self)
         sizes.dense = self.dense.abs()
-        sizes._bags = self._bags and (*self._bags[:2], self._bags[2].abs())
+        sizes._sparse = self._sparse and self._sparse._replace(entries=self._sparse.entries.abs())
         return sizes
 
     @property
     def cost(self) -> float:
         """About what a product takes, in entries of a sparse matrix."""
-        return _SPARSE_SHARE * self.dense.numel() if self._bags is None else len(self._bags[0])
+        if self._sparse is None:
+            return _SPARSE_SHARE * self.dense.numel()
+        return len(self._sparse.entries)
 
     def on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | np.ndarray:
         """The one image's matrix in float64, as scipy's ``csr_array`` takes it."""
-        if self._bags is None:
+        if self._sparse is None:
             return array(self.dense)
-        columns, starts, entries = (part.numpy() for part in self._bags)
+        columns, starts, entries = (part.numpy() for part in self._sparse)
         return entries.astype(np.float64), columns, np.append(starts, len(entries))
 
     def times(self, x: Tensor, plus: Tensor | None = None) -> Tensor:
         """The product, added in place to ``plus``."""
-        if self._bags is None:
+        if self._sparse is None:
             return self.dense @ x if plus is None else plus.baddbmm_(self.dense, x)
-        columns, starts, entries = self._bags
-        rows = F.embedding_bag(
-            columns, x.flatten(0, 1), starts, mode="sum", per_sample_weights=entries
-        )
-        rows = rows.reshape(len(x), -1, x.shape[2])
-        return rows if plus is None else plus.add_(rows)
+        return self._sparse.times(x) if plus is None else plus.add_(self._sparse.times(x))
 
 
 class Basis(NamedTuple):
