@@ -214,9 +214,9 @@ def rows_at_once(relaxation: Relaxation, stop: int) -> int:
     vertices = [b.hulls.vertices[0, ..., 0].numel() for b in blocks if b.hulls is not None]
     # A row's variables and moments in all blocks are alive together.
     width = max(relaxation.map.width(stop), sum(block.size for block in blocks), sum(vertices) // 4)
-    width = max(
-        width, sum(terms.radius.shape[1] for terms in relaxation.fan_in_cuts(stop).values()) // 2
-    )
+    read = [cuts.radius for cuts in relaxation.fan_in_cuts(stop).values()]
+    read += [cuts.lower for k, cuts in relaxation.windows.items() if k < stop]
+    width = max(width, sum(values[0].numel() for values in read) // 2)
     return relaxation.budget.fit(3 * len(relaxation.region) * width, relaxation.region.center)
 
 

@@ -113,7 +113,7 @@ class FanInShares(Shares):
         return FanInShares(self.terms, state, block)
 
     @property
-    def point(self) -> Tensor:
+    def choice(self) -> Tensor:
         return parts(self.state, self._sizes, 1)[1]
 
     def suggest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,6 +160,10 @@ class WindowShares(Shares):
 
     def resumed(self, state: Tensor, block: Multipliers) -> Shares:
         return WindowShares(self.terms, state, block)
+
+    @property
+    def choice(self) -> Tensor:
+        return halves(self.state, 1)[1]
 
     def suggest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         share, level = halves(self.state, 1)

@@ -19,12 +19,10 @@ from .._tensors import halves
 def add_windows(relaxation: Relaxation, k: int, steps: int) -> None:
     """Gives block k those cuts, if it decides the windows of a maximum and they fit in memory."""
     graph, block, affine = relaxation.graph, relaxation.blocks[k], relaxation.map
+    if not block.size or not isinstance(affine, MatrixMap):
+        return
     every = windows_of(graph, block.index.device)
-    if (
-        (windows := every.get(block.node)) is None
-        or not block.size
-        or not isinstance(affine, MatrixMap)
-    ):
+    if (windows := every.get(block.node)) is None:
         return
     largest = max(other.taps.shape[1] for other in every.values() if other.origin == windows.origin)
     if windows.taps.shape[1] == 2 < largest:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._dual.ascent import Ascent, Average, Schedule
-from .._dual.shares import FanInShares, SparseShares
+from .._dual.shares import FanInShares, SparseShares, WindowShares
 from .._krelu.pool import GroupPool
 from .._proof.cuts import Cuts, CutTerms, written_out
 from .._query import Query
@@ -51,13 +51,9 @@ class CuttingPlanes:
     def __init__(
         self, query: Query, pool: GroupPool, solver: str, ascent: Ascent, steps: int
     ) -> None:
-        self._query, self._relaxation, self._pool, self._solver = (
-            query,
-            pool.relaxation,
-            pool,
-            solver,
-        )
-        self._stop, self._objective = ascent.stop, ascent.objective
+        self._query, self._pool, self._solver = query, pool, solver
+        self._relaxation, self._stop = pool.relaxation, ascent.stop
+        self._objective = ascent.objective
         self._formulation = Formulation(pool.relaxation, ascent.stop, by_cuts=True)
         average = ascent.run(Schedule(steps)).average(Schedule(1 + steps // 5, 0.05))
         self.lower = ascent.lower
@@ -75,9 +71,9 @@ class CuttingPlanes:
             for shares in ascent.shares.get(k, []):
                 if isinstance(shares, SparseShares):
                     row.add(k, shares.terms.cuts)
-                elif isinstance(shares, FanInShares) and len(lead):
-                    point = shares.point[..., number, None]
-                    row.add(k, written_out(variables, shares.terms, point, lead))
+                elif isinstance(shares, FanInShares | WindowShares) and len(lead):
+                    choice = shares.choice[..., number, None]
+                    row.add(k, written_out(variables, shares.terms, choice, lead))
         return row
 
     @np.errstate(all="ignore")

@@ -19,7 +19,6 @@ from .._tensors import array, parts
 from .blocks import Hulls
 from .dual import Constraints
 from .errors import FEW
-from .fanin import FanInCuts
 from .maps import Added, dot
 from .matrices import MatrixMap, SparseMatrix
 
@@ -129,14 +128,19 @@ def group_cuts(
     return Cuts(sparse.csr_array((normals.ravel(), columns.ravel(), starts), shape), limits, lead)
 
 
-def written_out(variables: Variables, cuts: FanInCuts, point: Tensor, lead: np.ndarray) -> Cuts:
-    """The fan-in cuts of the ``lead`` neurons for one row's ``point`` ``[1, inputs, 1]``."""
-    every = torch.arange(variables.widths[-1], device=point.device)[:, None]
-    units = (every == torch.from_numpy(lead).to(point.device)).to(point.dtype)[None]
+def written_out(
+    variables: Variables, cuts: Constraints[tuple[Tensor, Tensor]], choice: Tensor, lead: np.ndarray
+) -> Cuts:
+    """The ``lead`` neurons' fan-in or window cuts, for one row's ``choice`` of point or levels."""
+    every = torch.arange(variables.widths[-1], device=choice.device)[:, None]
+    units = (every == torch.from_numpy(lead).to(choice.device)).to(choice.dtype)[None]
     gains: list[Tensor] = []
     losses: list[Tensor] = []
-    earlier, on_x, on_z = cuts.pull((units, point.expand(-1, -1, len(lead))), gains, losses)
-    matrix = array(torch.cat([*(earlier[j] for j in variables.sources), on_x, on_z], 1)).T
+    earlier, on_x, on_z = cuts.pull((units, choice.expand(-1, -1, len(lead))), gains, losses)
+    widths = zip(variables.sources, variables.widths, strict=False)
+    read = [earlier.pop(j, units.new_zeros(1, width, len(lead))) for j, width in widths]
+    assert not earlier
+    matrix = array(torch.cat([*read, on_x, on_z], 1)).T
     terms = np.stack([*(-array(gain) for gain in gains), *map(array, losses)])
     limits = terms.sum(0) + gamma(len(terms) + FEW, torch.float64) * np.abs(terms).sum(0)
     return Cuts(sparse.csr_array(matrix), limits, lead)

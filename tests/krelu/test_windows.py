@@ -11,7 +11,9 @@ from torch import nn
 import krelu_torch as kr
 from krelu_torch._dual.ascent import Ascent, columns
 from krelu_torch._dual.shares import WindowShares
+from krelu_torch._krelu.pool import GroupPool
 from krelu_torch._krelu.windows import add_windows
+from krelu_torch._programs.planes import CuttingPlanes
 from tests.krelu.test_cuts import relaxed
 from tests.support import box_points, outputs_at
 
@@ -70,3 +72,16 @@ def test_any_suggestion_gives_a_bound(seed, relu_first):
     points = box_points(x - 1, x + 1, 2000)
     planes = least + weight.abs().sum(1) + points.flatten(1) @ weight[0]
     assert (planes <= outputs_at(model, points)[:, 0] + 1e-5).all()
+
+
+@torch.no_grad()
+def test_an_lp_begins_with_the_windows_cuts():
+    model, x = Peak(nn.MaxPool2d(2), 4), torch.zeros(1, 1, 2, 2)
+    query, relaxation = relaxed(model, kr.Ball(x, 1))
+    add_windows(relaxation, 1, 0)
+    ascent = Ascent(relaxation, relaxation.output, columns(query.objective, 1))
+    planes = CuttingPlanes(query, GroupPool(relaxation, None, query.failures), "HIGHS", ascent, 30)
+    by_ascent, planes.lower = planes.lower, planes.lower - 1
+    planes.run(groups=0)
+    corners = torch.tensor([*itertools.product((-1.0, 1.0), repeat=4)]).reshape(-1, 1, 2, 2)
+    assert by_ascent - 1e-3 < planes.lower <= model(corners).min()
