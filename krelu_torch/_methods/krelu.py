@@ -18,6 +18,7 @@ from .._errors import TooLargeError
 from .._krelu import strategies
 from .._krelu.octahedra import HullRecipe, add_hulls, neuron_weights
 from .._krelu.windows import add_windows
+from .._proof.matrices import MatrixMap
 from .._query import Query
 from .relaxing import Refining
 from .steps import check_solver, solver_stage, sweep
@@ -26,7 +27,7 @@ from .steps import check_solver, solver_stage, sweep
 _LPS_WITH_NO_LIMIT = 3
 # Another round follows if this many times the last sweep's seconds are left.
 _ANOTHER = 4.5
-# The rounds end when one closes less than this share of the gap to the goal.
+# The rounds end when one's LPs converge, and it closes less than this share of the gap to the goal.
 _LEAST_GAIN = 0.005
 _MOST_STEPS = 160
 
@@ -127,6 +128,8 @@ class KReLU(_Grouping):
             method._sweep(image, relaxation)
             if image.settled or not relaxation.before(relaxation.output):
                 return
+            if image.goal is not None and not isinstance(relaxation.map, MatrixMap):
+                return image.failures.update(["too large for an LP within memory_budget"])
             seconds = time.monotonic() - began
             recipe = method._recipe if self.groups == "auto" else None
             stage = HullStage(image, relaxation, recipe, self.solver, 3 * self.steps)
@@ -135,12 +138,12 @@ class KReLU(_Grouping):
             turn = budget.within(seconds) if budget.seconds > _ANOTHER * seconds else budget
             stage.bound_rows(turn)
             gain = (float(image.lower.min()) - before) / (image.goal - before + 1e-30)
-            if image.settled or not gain > _LEAST_GAIN:
+            converged = turn.seconds > 0
+            if image.settled or (converged and not gain > _LEAST_GAIN):
                 return
-            if turn.seconds > 0:
-                stage.tighten(
-                    _worth(image, relaxation), turn.within(min(seconds, turn.seconds / 2))
-                )
+            if converged:
+                rest = turn.within(min(seconds, turn.seconds / 2))
+                stage.tighten(_worth(image, relaxation), rest)
             method = replace(method, steps=min(2 * method.steps + 1, max(self.steps, _MOST_STEPS)))
 
     def _sweep(self, image: Query, relaxation: Relaxation) -> None:

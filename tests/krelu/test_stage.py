@@ -141,3 +141,10 @@ def test_on_an_accelerator_one_image_has_the_cpu_while_another_has_the_device(mo
     report = kr.certify(model, x, workers=1, **options)
     assert swept.is_set() and report.reasons == expected.reasons
     torch.testing.assert_close(report.margin, expected.margin)
+
+
+def test_with_no_room_for_an_lp_the_ascents_margin_stands():
+    model, x = dense(60, 30, 2), torch.rand(1, 60)
+    net, options = kr.wrap(model, x, memory_budget=20_000), {"eps": 1, "attack": False}
+    crown, report = (kr.certify(net, x, method=m, **options) for m in ("crown", kr.KReLU(2, 4)))
+    assert report.margin > crown.margin and "memory_budget" in next(iter(report.failures))
