@@ -45,12 +45,10 @@ def replays(instance: dict[str, str], result: kr.Verification) -> bool:
     )
 
 
-def attempt(instance: dict[str, str], method: str, timeout: float, threads: int) -> Counter[str]:
+def attempt(instance: dict[str, str], timeout: float, threads: int) -> Counter[str]:
     torch.set_num_threads(threads)
     began = time.perf_counter()
-    result = kr.verify(
-        FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], method=method, timeout=timeout
-    )
+    result = kr.verify(FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], timeout=timeout)
     seconds, solved = time.perf_counter() - began, result.verdict in ("sat", "unsat")
     print(
         instance["onnx"],
@@ -76,7 +74,6 @@ def attempt(instance: dict[str, str], method: str, timeout: float, threads: int)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("matching", nargs="*", default=[""], help="parts of the files' names")
-    parser.add_argument("--method", default="auto")
     parser.add_argument("--timeout", type=float, default=30.0)
     parser.add_argument("--jobs", type=int, default=1, help="instances at once, sharing the cores")
     options = parser.parse_args()
@@ -90,10 +87,7 @@ def main() -> None:
         get_reusable_executor(options.jobs),
         max(1, torch.get_num_threads() // options.jobs),
     )
-    futures = [
-        pool.submit(attempt, instance, options.method, options.timeout, threads)
-        for instance in instances
-    ]
+    futures = [pool.submit(attempt, instance, options.timeout, threads) for instance in instances]
     totals: dict[str, Counter[str]] = defaultdict(Counter)
     for instance, future in zip(instances, futures, strict=True):
         totals[instance["onnx"].partition("/")[0]] += future.result()
