@@ -124,9 +124,13 @@ class KReLU(_Grouping):
         budget, method = image.budget, self
         self._with_slopes(image, relaxation)
         while True:
-            began, before = time.monotonic(), float(image.lower.min())
+            began, before = time.monotonic(), image.lower
             method._sweep(image, relaxation)
-            if image.settled or not relaxation.before(relaxation.output):
+            if (
+                image.settled
+                or not image.objective.rows
+                or not relaxation.before(relaxation.output)
+            ):
                 return
             if image.goal is not None and not isinstance(relaxation.map, MatrixMap):
                 return image.failures.update(["too large for an LP within memory_budget"])
@@ -137,7 +141,8 @@ class KReLU(_Grouping):
                 return stage.bound_rows(budget, _LPS_WITH_NO_LIMIT)
             turn = budget.within(seconds) if budget.seconds > _ANOTHER * seconds else budget
             stage.bound_rows(turn)
-            gain = (float(image.lower.min()) - before) / (image.goal - before + 1e-30)
+            old, new = float(before.min()), float(image.lower.min())
+            gain = (new - old) / (image.goal - old + 1e-30)
             converged = turn.seconds > 0
             if image.settled or (converged and not gain > _LEAST_GAIN):
                 return
