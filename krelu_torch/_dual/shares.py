@@ -33,8 +33,11 @@ class Shares(ABC):
     pace = 1.0
 
     @abstractmethod
+    def __init__(self, terms: Any, state: Tensor, block: Multipliers) -> None: ...
+
     def resumed(self, state: Tensor, block: Multipliers) -> Shares:
         """The same cuts with other variables, for other multipliers of the block."""
+        return type(self)(self.terms, state, block)
 
     @abstractmethod
     def suggest(self, weight: Tensor) -> Any:
@@ -67,9 +70,6 @@ class SparseShares(Shares):
     @staticmethod
     def fresh(terms: CutTerms, rows: int, block: Multipliers) -> SparseShares:
         return SparseShares(terms, terms.limits.new_zeros(*terms.limits.shape, rows), block)
-
-    def resumed(self, state: Tensor, block: Multipliers) -> Shares:
-        return SparseShares(self.terms, state, block)
 
     def suggest(self, weight: Tensor) -> Tensor:
         self.weight = weight
@@ -108,9 +108,6 @@ class FanInShares(Shares):
         """A cut's first share is larger, the nearer the box comes to the neuron's own bounds."""
         state = torch.cat([2 * terms.fill - 1, torch.zeros_like(terms.radius)], 1)
         return FanInShares(terms, state.expand(-1, -1, rows).clone(), block)
-
-    def resumed(self, state: Tensor, block: Multipliers) -> Shares:
-        return FanInShares(self.terms, state, block)
 
     @property
     def choice(self) -> Tensor:
@@ -157,9 +154,6 @@ class WindowShares(Shares):
     def fresh(terms: WindowCuts, rows: int, block: Multipliers) -> WindowShares:
         batch, windows, _ = terms.span.shape
         return WindowShares(terms, terms.span.new_full((batch, 2 * windows, rows), 0.5), block)
-
-    def resumed(self, state: Tensor, block: Multipliers) -> Shares:
-        return WindowShares(self.terms, state, block)
 
     @property
     def choice(self) -> Tensor:
