@@ -29,12 +29,28 @@ class GroupPool:
             if hulls is not None and hulls.members.shape[2] <= LARGEST_HULL:
                 self._hulls[k] = hulls
 
-    def grow(self, k: int, point: np.ndarray, weight: np.ndarray, count: int) -> None:
-        """Gives each neuron that costs the bound much at this point ``count`` groups."""
-        recipe, block, known = self._recipe, self.relaxation.blocks[k], self._hulls.get(k)
-        loss = losses(self.variables[k], point, weight)
-        size = 0 if recipe is None else min(recipe.k, LARGEST_HULL, block.size)
-        if recipe is None or size < 2 or not count or not len(lead := leaders(loss)):
+    def cuts(self, k: int, point: np.ndarray, weight: np.ndarray, groups: int) -> list[Cuts]:
+        """Those that the point violates, or comes nearest to violating.
+
+        Each neuron that costs the bound much there is first given this many ``groups``.
+        """
+        variables, found = self.variables[k], []
+        loss = losses(variables, point, weight)
+        if not len(lead := leaders(loss)):
+            return []
+        if self._recipe is not None:
+            self._grow(k, self._recipe, loss, lead, groups)
+        if k in self._hulls:
+            found.append(by_hulls(variables, point, lead, self._hulls[k], self._failures))
+        if k in self.relaxation.with_fan_in:
+            found.append(most_violated(by_inputs(variables, point, lead), point)[0])
+        return found
+
+    def _grow(
+        self, k: int, recipe: HullRecipe, loss: np.ndarray, lead: np.ndarray, count: int
+    ) -> None:
+        block, known = self.relaxation.blocks[k], self._hulls.get(k)
+        if (size := min(recipe.k, LARGEST_HULL, block.size)) < 2:
             return
         wanted = groups_for(self.relaxation, k, loss, lead, size, count)[0].tolist()
         seen = set() if known is None else {tuple(sorted(own)) for own in known.members[0].tolist()}
@@ -43,13 +59,3 @@ class GroupPool:
             hulls = find_hulls(self.relaxation, k, members, recipe.steps, recipe.directions)
             assert hulls is not None
             self._hulls[k] = hulls if known is None else known + hulls
-
-    def cuts(self, k: int, point: np.ndarray, weight: np.ndarray) -> list[Cuts]:
-        """Those that the point violates, or comes nearest to violating."""
-        variables, found = self.variables[k], []
-        lead = leaders(losses(variables, point, weight))
-        if len(lead) and k in self._hulls:
-            found.append(by_hulls(variables, point, lead, self._hulls[k], self._failures))
-        if len(lead) and k in self.relaxation.with_fan_in:
-            found.append(most_violated(by_inputs(variables, point, lead), point)[0])
-        return found

@@ -82,8 +82,7 @@ class CuttingPlanes:
         for row in self._rows:
             for k, point in row.points.items():
                 self._query.budget.check()
-                self._pool.grow(k, point, row.weights[k], groups)
-                for cuts in self._pool.cuts(k, point, row.weights[k]):
+                for cuts in self._pool.cuts(k, point, row.weights[k], groups):
                     row.add(k, cuts)
         jobs = [(self._formulation.with_cuts(row.cuts), [row.cost]) for row in self._rows]
         solutions = solved(self._query, self._solver, jobs)
