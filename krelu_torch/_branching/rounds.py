@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,6 @@ from .._proof.blocks import Block
 from .._proof.frontier import Frontier
 from .._query import Query
 from .._resources import Budget
-from .._tensors import halves
 from .neurons import NeuronSearch
 from .planning import Plan
 from .rows import RowSearch, targets, unfinished_rows
@@ -33,9 +34,13 @@ class Rounds:
 
     def __init__(self, query: Query, k: int) -> None:
         self._query, self._k = query, k
-        self._relaxation = Relaxation(query.graph, query.region, query.inner, query.budget)
         #: The seconds that each block's roots last took.
         self._set_up: dict[int, float] = {}
+
+    @cached_property
+    def _relaxation(self) -> Relaxation:
+        query = self._query
+        return Relaxation(query.graph, query.region, query.inner, query.budget)
 
     def run(self, seconds: float) -> bool:
         """Spends about ``seconds``, and says whether nothing is left to try."""
@@ -122,6 +127,5 @@ def _tighten(relaxation: Relaxation, k: int, plan: Plan, seconds: float) -> floa
             # Bounds that are nearly exact gain less than the plan expects, and give up their time.
             if weight @ (found - before) < DOUBLING * spent * worth.sum():
                 break
-    lower, negated = halves(merged(found)[None], 1)
-    relaxation.tighten(k, lower, -negated)
+    relaxation.tighten_some(k, rows, found[None])
     return seconds - whole

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -14,10 +16,11 @@ from .._proof.blocks import Block
 from .._proof.fanin import FanIn, FanInCuts
 from .._proof.maps import AffineMap, GraphMap
 from .._proof.matrices import Basis, MatrixMap, matrix_elements
-from .._proof.windows import WindowCuts
+from .._proof.windows import WindowCuts, Windows, windows_of
 from .._query import Query
 from .._regions import InputSet
 from .._resources import Budget
+from .._tensors import halves
 
 if TYPE_CHECKING:
     from .._proof.cuts import CutTerms
@@ -100,6 +103,17 @@ class Relaxation:
         view = copy.copy(self)
         view.blocks, view.cuts = [block.with_groups(most) for block in self.blocks], {}
         return view
+
+    @cached_property
+    def maxima(self) -> dict[int, Windows]:
+        """The windows that each ReLU of a maximum decides."""
+        return windows_of(self.graph, self.region.center.device)
+
+    def tighten_some(self, k: int, rows: Tensor, found: Tensor) -> None:
+        """``found`` ``[1, rows]`` is for some of block k's lower and then negated upper bounds."""
+        unknown = found.new_full((1, 2 * self.blocks[k].size), -math.inf)
+        lower, negated = halves(unknown.scatter(1, rows[None], found), 1)
+        self.tighten(k, lower, -negated)
 
     def tighten(self, k: int, lower: Tensor, upper: Tensor) -> None:
         """Tightens block k, and drops its neurons that are now stable if they are many."""

@@ -12,7 +12,7 @@ from .._dual.relaxation import Relaxation
 from .._proof.errors import enclose
 from .._proof.matrices import MatrixMap, matrix_elements
 from .._proof.objectives import Objective
-from .._proof.windows import WindowCuts, windows_of
+from .._proof.windows import WindowCuts
 from .._tensors import halves
 
 
@@ -21,7 +21,7 @@ def add_windows(relaxation: Relaxation, k: int, steps: int) -> None:
     graph, block, affine = relaxation.graph, relaxation.blocks[k], relaxation.map
     if not block.size or not isinstance(affine, MatrixMap):
         return
-    every = windows_of(graph, block.index.device)
+    every = relaxation.maxima
     if (windows := every.get(block.node)) is None:
         return
     largest = max(other.taps.shape[1] for other in every.values() if other.origin == windows.origin)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._krelu.pool import GroupPool
 from .._proof.cuts import CutTerms
 from .._query import Query
 from .._resources import Budget
-from .._tensors import halves, runs
+from .._tensors import runs
 from .formulation import check_multiplied
 from .planes import CuttingPlanes
 from .solvers import choose_solver
@@ -79,9 +78,7 @@ class HullStage:
                 return
             worth = {**worth, k: worth[k].index_fill(0, rows, 0)}
             *_, planes = self._rounds(k, bound_columns(relaxation, k, rows), budget, 2)
-            unknown = planes.lower.new_full((1, len(worth[k])), -math.inf)
-            lower, negated = halves(unknown.scatter(1, rows[None], planes.lower), 1)
-            relaxation.tighten(k, lower, -negated)
+            relaxation.tighten_some(k, rows, planes.lower)
 
     def _rounds(
         self, stop: int, objective: Tensor, budget: Budget, most: int

@@ -13,7 +13,7 @@ from .._parallel import run_all
 from .._proof.objectives import Objective
 from .._query import Query
 from .._rounding import rounded_down
-from .._tensors import array, halves
+from .._tensors import array
 from .formulation import Formulation
 from .program import Program
 from .solvers import Cost, LinearSolver, Solution, choose_solver, solve_all
@@ -51,10 +51,8 @@ class SolverStage:
         block = self._relaxation.blocks[k]
         if len(neurons) and self._relaxation.before(k):
             rows = Objective(block.lower.new_ones(1, len(neurons), 1), neurons[None, :, None])
-            lower, negated = halves(self._solve(k, rows.both_signs(), None), 1)
-            unknown = torch.full_like(block.lower, -math.inf)
-            lower, negated = (unknown.scatter(1, neurons[None], side) for side in (lower, negated))
-            self._relaxation.tighten(k, lower, -negated)
+            found = self._solve(k, rows.both_signs(), None)
+            self._relaxation.tighten_some(k, torch.cat([neurons, neurons + block.size]), found)
 
     def bound_rows(self) -> None:
         query, rows = self._query, self._query.open_rows()
