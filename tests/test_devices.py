@@ -148,7 +148,7 @@ def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
     model = by_hand(([[1], [-1]], [0, 0]), ([[-1, -1], [0, 0]], [1, 0]))
     net, x = kr.wrap(model, torch.zeros(1, 1)).to("lazy"), torch.zeros(3, 1)
     with WithoutDouble():
-        options = {"method": method, "attack": False, "out": tmp_path / "r"}
+        options = {"method": method, "attack": False, "timeout": 600, "out": tmp_path / "r"}
         report = kr.certify(net, x, eps=[0.5, 1 - 1e-9, 2], **options)
     assert report.certified.tolist() == [True, True, False] and 0 < report.margin[1] <= 1e-9
     assert not [reason for reason in report.reasons.values() if "fail" in reason]
