@@ -7,6 +7,8 @@ import csv
 import sys
 import time
 from collections import Counter, defaultdict
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import torch
 from cases import SHARED, header, row
@@ -15,6 +17,7 @@ from loky import get_reusable_executor
 import krelu_torch as kr
 from krelu_torch._formats.onnx.loading import read_onnx
 from krelu_torch._formats.vnnlib.reading import read_vnnlib
+from krelu_torch._methods import Auto
 
 FOLDER = SHARED / "data" / "vnncomp2021"
 COLUMNS = (
@@ -45,10 +48,13 @@ def replays(instance: dict[str, str], result: kr.Verification) -> bool:
     )
 
 
-def attempt(instance: dict[str, str], timeout: float, threads: int) -> Counter[str]:
+def attempt(instance: dict[str, str], timeout: float, threads: int, cuts: bool) -> Counter[str]:
     torch.set_num_threads(threads)
     began = time.perf_counter()
-    result = kr.verify(FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], timeout=timeout)
+    # verify takes no method, so its search is replaced.
+    plain = patch.object(Auto, "_search", lambda _, image: kr.Branch()._search(image))
+    with nullcontext() if cuts else plain:
+        result = kr.verify(FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], timeout=timeout)
     seconds, solved = time.perf_counter() - began, result.verdict in ("sat", "unsat")
     print(
         instance["onnx"],
@@ -76,6 +82,7 @@ def main() -> None:
     parser.add_argument("matching", nargs="*", default=[""], help="parts of the files' names")
     parser.add_argument("--timeout", type=float, default=30.0)
     parser.add_argument("--jobs", type=int, default=1, help="instances at once, sharing the cores")
+    parser.add_argument("--no-cuts", action="store_true", help="search without k-ReLU's cuts")
     options = parser.parse_args()
     with (FOLDER / "instances.csv").open() as file:
         instances = [
@@ -87,7 +94,10 @@ def main() -> None:
         get_reusable_executor(options.jobs),
         max(1, torch.get_num_threads() // options.jobs),
     )
-    futures = [pool.submit(attempt, instance, options.timeout, threads) for instance in instances]
+    futures = [
+        pool.submit(attempt, instance, options.timeout, threads, not options.no_cuts)
+        for instance in instances
+    ]
     totals: dict[str, Counter[str]] = defaultdict(Counter)
     for instance, future in zip(instances, futures, strict=True):
         totals[instance["onnx"].partition("/")[0]] += future.result()
