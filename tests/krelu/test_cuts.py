@@ -1,5 +1,7 @@
 """Cuts hold at every real point, reach their hulls, and stay sound when they join the dual."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import torch
@@ -15,7 +17,7 @@ from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.cutting import Cutter
 from krelu_torch._krelu.facets import lifted
 from krelu_torch._krelu.octahedra import find_hulls
-from krelu_torch._krelu.separation import by_groups, by_inputs
+from krelu_torch._krelu.separation import by_groups, by_hulls, by_inputs
 from krelu_torch._proof.cuts import Variables
 from krelu_torch._proof.objectives import Objective
 from tests.branching.test_search import near_zero
@@ -79,6 +81,20 @@ def test_a_cut_from_a_pair_nearly_touches_its_hull(seed):
     cut = by_groups(variables, point, np.array([1]), hulls)
     excess = (cut.limits - cut.matrix @ point).item() - hull_height(points, at[:3])
     assert -1e-8 <= excess <= 0.05 * np.ptp(points[:, 1])
+
+
+@given(seed=st.integers(0, 999))
+@torch.no_grad()
+def test_the_facets_from_cdd_hold_at_real_points(seed):
+    model, x = dense(3, 3, 1, seed=seed).double(), torch.zeros(1, 3).double()
+    model[0].bias.data *= 0.1
+    _, relaxation = relaxed(model, kr.Ball(x, 1))
+    hulls, block = find_hulls(relaxation, 0, torch.tensor([[[0, 1, 2]]]), 0), relaxation.blocks[0]
+    point = np.concatenate([np.zeros(6), block.upper[0].numpy() / 2])
+    cuts = by_hulls(Variables(relaxation.map, 0), point, np.arange(3), hulls, Counter())
+    inputs = box_points(x - 1, x + 1, 500)[:, 0]
+    real = torch.cat([inputs, model[0](inputs), model[:2](inputs)], 1).numpy()
+    assert len(cuts) >= 3 and (cuts.matrix @ real.T <= cuts.limits[:, None] + 1e-12).all()
 
 
 @pytest.mark.parametrize("k", [2, 3])
