@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._bounds import Bounds
-from ._rounding import grown
+from ._rounding import grown, tiny
 
 #: What a norm's scaling, its powers and their rounded exponents add to the roundings of its sum.
 POWER_ROUNDINGS = 128
@@ -22,6 +22,12 @@ def p_norm(values: Tensor, p: float) -> Tensor:
         return largest
     scale = largest.detach().clamp(min=torch.finfo(values.dtype).tiny)
     return torch.linalg.vector_norm(size / scale, p, dim=-1, keepdim=True) * scale
+
+
+def length(values: Tensor) -> Tensor:
+    """``[batch]``: at least the l_2 norm of each of a batch."""
+    values = values.reshape(len(values), -1)
+    return grown(p_norm(values, 2)[:, 0], values.shape[1] + POWER_ROUNDINGS) + tiny(values.dtype)
 
 
 def steepest_descent(
@@ -41,18 +47,18 @@ def steepest_descent(
         limit = torch.where(weight > 0, room.lower, room.upper).clamp(min=0)
         free = torch.minimum(size, _free_weight(size.detach(), limit.detach(), eps.detach(), norm))
         fall = ((size - free) * limit).sum(-1, keepdim=True)  # type: ignore[assignment]
-    length = p_norm(free, math.inf if norm == 1 else norm / (norm - 1))
+    dual = p_norm(free, math.inf if norm == 1 else norm / (norm - 1))
     with torch.no_grad():
-        tiny = torch.finfo(size.dtype).tiny
+        least = tiny(size.dtype)
         if norm > 1:
-            step = eps * (free / length.clamp(min=tiny)) ** (1 / (norm - 1))
+            step = eps * (free / dual.clamp(min=least)) ** (1 / (norm - 1))
         else:
-            step = torch.zeros_like(size) if limit is None else limit * (size > length)
-            at_level = (size == length).to(size.dtype)
+            step = torch.zeros_like(size) if limit is None else limit * (size > dual)
+            at_level = (size == dual).to(size.dtype)
             left = (eps - step.sum(-1, keepdim=True)).clamp(min=0)
             step = step + at_level * left / at_level.sum(-1, keepdim=True).clamp(min=1)
         step = step if limit is None else torch.minimum(step, limit)
-    most = grown(eps * length + fall, size.shape[-1] + POWER_ROUNDINGS)
+    most = grown(eps * dual + fall, size.shape[-1] + POWER_ROUNDINGS)
     return most.squeeze(-1), -weight.detach().sign() * step
 
 
@@ -62,8 +68,8 @@ def _free_weight(size: Tensor, limit: Tensor, eps: Tensor, norm: float) -> Tenso
         ordered, order = size.sort(-1, descending=True)
         spent = limit.gather(-1, order).cumsum(-1) >= eps
         return (ordered * spent).amax(-1, keepdim=True)
-    tiny = torch.finfo(size.dtype).tiny
-    share = (limit / eps.clamp(min=tiny)).clamp(max=1)
+    least = tiny(size.dtype)
+    share = (limit / eps.clamp(min=least)).clamp(max=1)
     blocked = (limit <= 0).to(size.dtype)
     for _ in range(4):
         # Spread what the blocked inputs leave of the ball over the rest; see which hit the box.

@@ -9,7 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._bounds import Bounds
+from .._norms import length
 from .._rounding import tiny, up
+from .._spectra import spectral_norm
 from .base import AffineLayer, Roundings
 from .rows import Rows, Shape
 
@@ -68,6 +70,13 @@ class BoundedLinear(AffineLayer):
                 values = values.gather(-1, live.expand(*values.shape[:-1], -1))
                 weight = weight.index_select(0, live)
         return [Rows(values @ weight, rows.owner)]
+
+    def operator_norm(self, scale: Tensor, shape: Shape) -> float:
+        scale = scale.reshape(-1, len(self.weight)).amax(0)
+        return spectral_norm(self.weight.detach().cpu().double() * scale[:, None])
+
+    def row_norms(self) -> Tensor:
+        return length(size_of_constant(self.weight, self.rounded))
 
     def pull_units(self, index: Tensor, shape: Shape) -> Tensor | None:
         if any(size != 1 for size in shape[:-1]):

@@ -93,6 +93,17 @@ class AffineLayer(BoundedLayer):
         """``[..., *shape]``: the transposes of the unit rows at ``index``, if that is a look-up."""
         return None
 
+    def operator_norm(self, scale: Tensor, shape: Shape) -> float:
+        """At least the spectral norm with each output times ``scale``, for an input of ``shape``.
+
+        ``scale`` is in float64 on the host. Without this, the norm of ``magnitude`` stands in.
+        """
+        return math.inf
+
+    def row_norms(self) -> Tensor | None:
+        """At least the l_2 norm of each output's coefficients. It broadcasts to the output."""
+        return None
+
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         """For inputs of these shapes. By default every entry may meet every other, in any way."""
         constant = self.forward(*(torch.zeros_like(x[:1]) for x in inputs)).abs()
@@ -130,6 +141,11 @@ class Line(NamedTuple):
 
 class Activation(BoundedLayer):
     """A nonlinear map whose every output lies between two lines in the matching input."""
+
+    @property
+    def steepness(self) -> float:
+        """At least the size of its slope anywhere, if it works on each entry alone."""
+        return math.inf
 
     def lines(self, bounds: Bounds, parallel: bool = False) -> tuple[Line, Line]:
         """A lower and an upper line that hold on ``bounds``; of one slope if ``parallel``."""

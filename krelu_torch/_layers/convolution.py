@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._norms import length
+from .._spectra import convolution_norm
 from .affine import in_dtype_of, size_of_constant
 from .base import AffineLayer, Roundings
 from .kernels import convolve, convolve_transposed
@@ -57,12 +59,25 @@ class _Convolution(AffineLayer):
         constant = None if self.bias is None else self.bias.abs()[:, None, None]
         return Roundings(along + 1, against + 1, 4 * self.rounded, constant)
 
+    def _by_group(self, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel in float64, and the largest ``scale`` of each output channel, by group."""
+        scale = scale.reshape(-1, *scale.shape[-3:]).amax((0, 2, 3)).reshape(self.groups, -1)
+        return self.weight.detach().cpu().double().unflatten(0, (self.groups, -1)), scale
+
 
 class BoundedConv2d(_Convolution):
     """A convolution with zero padding. Rows stay patches while they are smaller than the image."""
 
     def _apply_kernel(self, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         return convolve(images, weight, bias, self.stride, self.padding, self.dilation, self.groups)
+
+    def operator_norm(self, scale: Tensor, shape: Shape) -> float:
+        (kernel, factors), outputs = self._by_group(scale), (scale.shape[-2], scale.shape[-1])
+        kernel = kernel * factors[:, :, None, None, None]
+        return convolution_norm(kernel, self.stride, self.dilation, outputs)
+
+    def row_norms(self) -> Tensor:
+        return length(size_of_constant(self.weight, self.rounded))[:, None, None]
 
     def _transposed(self, values: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:
         flat = values.flatten(0, -4)
@@ -119,3 +134,8 @@ class BoundedConvTranspose2d(_Convolution):
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         counts = super().rounding_counts(*inputs)
         return counts._replace(forward=counts.backward, backward=counts.forward)
+
+    def operator_norm(self, scale: Tensor, shape: Shape) -> float:
+        kernel, factors = self._by_group(scale)
+        kernel = kernel * factors[:, None, :, None, None]
+        return convolution_norm(kernel, self.stride, self.dilation, (shape[-2], shape[-1]))

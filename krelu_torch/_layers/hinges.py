@@ -28,6 +28,17 @@ class BoundedHinge(Activation):
         before, after = (slope * x + (1 - slope) * self.knot for slope in (self.left, self.right))
         return torch.where(x < self.knot, before, after)
 
+    @property
+    def steepness(self) -> float:
+        slopes = self.left, self.right
+        return max(float(s.abs().max()) if isinstance(s, Tensor) else abs(s) for s in slopes)
+
+    @property
+    def is_rectifier(self) -> bool:
+        """Whether it is ``max(x, knot)``."""
+        slopes = self.left, self.right
+        return not any(isinstance(slope, Tensor) for slope in slopes) and slopes == (0, 1)
+
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return 4 * output_size + tiny(input_size.dtype) * input_size
 

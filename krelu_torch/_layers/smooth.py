@@ -181,6 +181,7 @@ class _Standard(SmoothActivation):
 
 
 class BoundedSigmoid(_Standard):
+    steepness = 0.25
     bends, turns = (0.0,), ()
     _relative = True
 
@@ -192,6 +193,7 @@ class BoundedSigmoid(_Standard):
 
 
 class BoundedTanh(_Standard):
+    steepness = 1.0
     bends, turns = (0.0,), ()
     _relative = True
 
@@ -203,6 +205,7 @@ class BoundedTanh(_Standard):
 
 
 class BoundedErf(_Standard):
+    steepness = 1.129
     bends, turns = (0.0,), ()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -235,6 +238,11 @@ class BoundedELU(_Standard):
         super().__init__()
         self.alpha, self.scale, self.rate = alpha, scale, rate
 
+    @property
+    def steepness(self) -> float:
+        steepest = max(1.0, abs(self.alpha * self.rate)) if self.rate > 0 else math.inf
+        return abs(self.scale) * steepest
+
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         size = abs(self.scale * self.alpha) + output_size
         # With a negative rate it grows like exp, and so does the effect of the rate's rounding.
@@ -253,6 +261,8 @@ class BoundedELU(_Standard):
 
 
 class BoundedGELU(_Standard):
+    steepness = 1.13
+
     def __init__(self, approximate: str = "none") -> None:
         super().__init__()
         self.approximate = approximate
@@ -266,6 +276,7 @@ class BoundedGELU(_Standard):
 
 
 class BoundedSiLU(_Standard):
+    steepness = 1.1
     bends, turns = (-2.3993572805154675, 2.3993572805154675), (-1.2784645427610738,)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -298,6 +309,7 @@ class BoundedSquare(_Standard):
 
 
 class BoundedHardswish(_Standard):
+    steepness = 1.5
     bends, turns = (-3.0, 3.0), (-3.0, -1.5)
 
     def forward(self, x: Tensor) -> Tensor:
