@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule, rows_at_once
-from .._dual.multipliers import Fans, Multipliers, Triangles, typical_size
+from .._dual.multipliers import Triangles, typical_size
 from .._dual.relaxation import Relaxation
+from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier
 from .._tensors import parts, slices
 from .choosing import most_urgent
@@ -52,9 +53,10 @@ class NeuronSearch:
             if isinstance(start, Ascent):
                 ascent = start.run(Schedule(1, 0.0))
             else:
-                ascent = Ascent(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
-            self._shares = ascent.shares
-            self._state_sizes = [state.shape[1] for state in self._states(ascent)]
+                kind = ascent_kind(relaxation, stop, objective)
+                ascent = kind(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
+            self._first = ascent
+            self._state_sizes = [state.shape[1] for state in ascent.states()]
             scale = torch.cat([typical_size(ascent.weight(k))[0] for k in self.blocks]).T
             scale = scale + 0.01 * scale.amax(1, keepdim=True) + 1e-30
             return [ascent.lower[0], scale, *self._stored(ascent)]
@@ -123,21 +125,8 @@ class NeuronSearch:
         states = parts(state.T.to(dtype, memory_format=layout)[None], self._state_sizes, 1)
         splits = parts(signs.T.to(dtype, memory_format=layout)[None], self.sizes, 1)
         scales = slices(self._scale.index_select(0, root).T.contiguous(), 0)
-        multipliers: dict[int, Multipliers] = {}
-        for k, own, split, scale in zip(self.blocks, states, splits, scales, strict=False):
-            block = self.relaxation.blocks[k]
-            multipliers[k] = (
-                Fans(block, len(root), own)
-                if block.fans
-                else Triangles(block, len(root), own, split, scale)
-            )
-        rest = iter(states[len(splits) :])
-        shares = {
-            k: [shares.resumed(next(rest), multipliers[k]) for shares in own]
-            for k, own in self._shares.items()
-        }
         objective = self.objective.index_select(0, root).T.contiguous()[None]
-        return Ascent(self.relaxation, self.stop, objective, multipliers, shares)
+        return self._first.resumed(objective, states, splits, scales)
 
     def _split(self, parents: Tensor) -> None:
         frontier = self.frontier
@@ -164,12 +153,8 @@ class NeuronSearch:
             if not (after - before).sum() > enough * (after - inherited).sum():
                 break
 
-    def _states(self, ascent: Ascent) -> list[Tensor]:
-        own = [ascent.multipliers[k].state for k in self.blocks]
-        return own + [shares.state for every in ascent.shares.values() for shares in every]
-
     def _stored(self, ascent: Ascent) -> list[Tensor]:
-        state = torch.cat(self._states(ascent), 1)[0].T
+        state = torch.cat(ascent.states(), 1)[0].T
         state = state.to(torch.float16, memory_format=torch.contiguous_format)
         own = [ascent.multipliers[k] for k in self.blocks]
         uncut = {k: ascent.weight(k) for k in ascent.shares}

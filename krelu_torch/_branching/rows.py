@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._dual.ascent import Ascent, Schedule
 from .._dual.relaxation import Relaxation
+from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier
 from .._proof.matrices import MatrixMap
 from .._query import Query
@@ -69,7 +70,8 @@ class RowSearch:
         budget, every = self._query.budget.within(seconds), slice(None)
         search = self._begin(every, Schedule(60 if seconds > 0.5 else 16))
         each = seconds if self._query.goal is not None else seconds / len(self._rows)
-        if k > 1 and self._multiplied and each >= _LEAST_SECONDS_FOR_CUTS:
+        plain = ascent_kind(self._relaxation, self._relaxation.output, self._objective) is Ascent
+        if k > 1 and plain and self._multiplied and each >= _LEAST_SECONDS_FOR_CUTS:
             roots, least = search.frontier.bound.clone(), _LEAST_ROOTS * (seconds - budget.seconds)
             self._go_on(search, every, _PROBE_SHARE * seconds)
             if len(search.frontier) and self._doublings_left(search.frontier, roots).max() < 2:

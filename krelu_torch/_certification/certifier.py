@@ -81,6 +81,7 @@ class Certifier:
             settings.method,
             network.device,
             network.budget,
+            norm=settings.norm,
             timeout=settings.timeout,
             starts=2 * settings.attack,
             workers=settings.workers,

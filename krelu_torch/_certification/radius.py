@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._arguments import check_positive
 from .._bounds import Bounds
-from .._methods import IBP, Method
+from .._methods import IBP, Method, NormsThenCrown
 from .._module import captured
 from .._regions import Ball, Region
 from .certifier import Certifier
@@ -32,7 +32,7 @@ def certified_radius(
     labels: Any = None,
     *,
     norm: float | str = "inf",
-    method: str | Method = "crown",
+    method: str | Method | None = None,
     tolerance: float = 1e-4,
     timeout: float = 10.0,
 ) -> Bounds:
@@ -41,12 +41,15 @@ def certified_radius(
     The true robust radius lies between them, and each is found to within ``tolerance``. The upper
     one is ``inf`` if the attack never succeeds, and both are 0 for a misclassified image.
     Radii are in pixels if ``net`` was wrapped as ``normalized``. ``timeout`` is seconds
-    for one image at one radius.
+    for one image at one radius. The default ``method`` is CROWN, and for a ``norm`` of at most 2
+    also the layers' operator norms.
     """
     if isinstance(images, Region):
         raise TypeError("certified_radius finds the regions itself; pass the images")
     data = Data(images, labels, 0.0, norm, input_shape(net))
-    settings = Settings.of(norm, method, timeout, False, None)
+    settings = Settings.of(
+        norm, NormsThenCrown() if method is None else method, timeout, False, None
+    )
     check_positive(tolerance, "tolerance")
     wrapped = as_wrapped(net, data)
     if wrapped is None:

@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._proof.dual import Constraints, dual_bound
+from .._proof.dual import Choice, Constraints, Plane, dual_bound
 from .._proof.fanin import FanInCuts
 from .._proof.maps import INPUT
 from .._proof.objectives import Objective
-from .._query import Query
-from .._tensors import array, halves
+from .._tensors import array
 from .groups import multipliers_for
-from .multipliers import Multipliers
+from .multipliers import Fans, Multipliers, Triangles
 from .relaxation import Relaxation
 from .shares import Shares, fresh_shares
 
@@ -127,23 +126,64 @@ class Ascent:
             }
         )
 
+    def states(self) -> list[Tensor]:
+        """All its variables. The first are those of each block's neurons."""
+        own = [multipliers.state for multipliers in self.multipliers.values()]
+        return own + [shares.state for every in self.shares.values() for shares in every]
+
+    def resumed(
+        self, objective: Tensor, states: list[Tensor], splits: list[Tensor], scales: list[Tensor]
+    ) -> Ascent:
+        """An ascent of the same kind for other rows, from their ``states`` and with ``splits``."""
+        multipliers: dict[int, Multipliers] = {}
+        for k, own, split, scale in zip(self.multipliers, states, splits, scales, strict=False):
+            block, rows = self._relaxation.blocks[k], objective.shape[2]
+            multipliers[k] = (
+                Fans(block, rows, own)
+                if block.fans
+                else self._triangles(k)(block, rows, own, split, scale)
+            )
+        return self._resumed(objective, multipliers, states[len(splits) :])
+
+    def _triangles(self, k: int) -> type[Triangles]:
+        return Triangles
+
+    def _resumed(
+        self, objective: Tensor, multipliers: dict[int, Multipliers], rest: list[Tensor]
+    ) -> Ascent:
+        states = iter(rest)
+        shares = {
+            k: [shares.resumed(next(states), multipliers[k]) for shares in own]
+            for k, own in self.shares.items()
+        }
+        return Ascent(self._relaxation, self.stop, objective, multipliers, shares)
+
     def weight(self, k: int) -> Tensor:
         """The latest coefficients on block k's ``z``, before any cut has taken its share."""
         return (self.shares[k][0] if k in self.shares else self.multipliers[k]).weight
 
+    def best_split(self) -> Tensor:
+        """``[batch, rows]``: about the most that splitting one neuron would gain."""
+        own = [m.gains().amax(1) for m in self.multipliers.values() if isinstance(m, Triangles)]
+        return torch.stack([torch.zeros_like(self.lower), *own]).amax(0)
+
     def _evaluate(self) -> Tensor:
-        self._plane = dual_bound(
-            self.map,
-            self.stop,
-            self.objective,
-            self._neurons,
-            lambda k, weight: self.multipliers[k].suggest(weight),
-            self._cuts,
-        )
+        self._plane = self._bound()
         return self._plane.least
 
+    def _bound(self) -> Plane:
+        return dual_bound(
+            self.map, self.stop, self.objective, self._neurons, self._suggest, self._cuts
+        )
+
+    def _suggest(self, k: int, weight: Tensor) -> Choice:
+        return self.multipliers[k].suggest(weight)
+
+    def _minimiser(self) -> Tensor:
+        return self._plane.step()
+
     def _step(self, size: float, cooling: float, average: Average | None) -> None:
-        outputs = {INPUT: self._plane.step()}
+        outputs = {INPUT: self._minimiser()}
         outputs[-1] = self.map.start(outputs[INPUT])
 
         def activate(k: int, x: Tensor) -> Tensor:
@@ -232,37 +272,3 @@ def bound_columns(relaxation: Relaxation, k: int, rows: Tensor) -> Tensor:
     return (
         (every == rows).to(block.lower.dtype) - (every + block.size == rows).to(block.lower.dtype)
     )[None]
-
-
-def minimise(
-    relaxation: Relaxation,
-    stop: int,
-    objective: Objective,
-    schedule: Schedule,
-    goal: float | None = None,
-) -> Tensor:
-    """``[batch, rows]``: lower bounds on functions of block ``stop``, computed in pieces."""
-
-    def work(rows: slice) -> Tensor:
-        part = columns(objective.map(lambda t: t[:, rows]), relaxation.map.sizes[stop])
-        return Ascent(relaxation, stop, part).run(schedule, goal).lower
-
-    pieces = relaxation.budget.pieces(objective.rows, rows_at_once(relaxation, stop), work)
-    return torch.cat(pieces, 1) if pieces else objective.weight.new_zeros(len(objective.weight), 0)
-
-
-def ascend_rows(query: Query, relaxation: Relaxation, steps: int) -> None:
-    rows = query.open_rows()
-    objective = query.objective.take(rows)
-    query.prove(
-        rows, minimise(relaxation, relaxation.output, objective, Schedule(steps), query.goal)
-    )
-
-
-def tighten_block(relaxation: Relaxation, k: int, schedule: Schedule) -> None:
-    """Tightens both bounds of block k's neurons. The first layer's are exact already."""
-    block = relaxation.blocks[k]
-    if block.size and relaxation.before(k):
-        neurons = Objective.entries(len(block.index), block.size, block.lower).both_signs()
-        lower, negated = halves(minimise(relaxation, k, neurons, schedule), 1)
-        relaxation.tighten(k, lower, -negated)

@@ -108,9 +108,12 @@ class Triangles(Multipliers):
         return Choice(self._lines(weight, self.state))
 
     def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+        return self._offset().addcmul_(self.slope, x), self._pull().mul_(x)
+
+    def _pull(self) -> Tensor:
+        """How fast each neuron's coefficient on ``x`` rises with its variable."""
         pull = self.weight.relu().mul_(self.free)
-        pull = pull if self.pressure is None else pull.add_(self.pressure)
-        return self._offset().addcmul_(self.slope, x), pull.mul_(x)
+        return pull if self.pressure is None else pull.add_(self.pressure)
 
     def project(self) -> None:
         self.state = torch.minimum(self.state.relu_(), self.limit)

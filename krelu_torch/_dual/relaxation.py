@@ -12,10 +12,12 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._graph.graph import Graph
+from .._proof.balls import Balls, has_ball
 from .._proof.blocks import Block
 from .._proof.fanin import FanIn, FanInCuts
 from .._proof.maps import AffineMap, GraphMap
 from .._proof.matrices import Basis, MatrixMap, matrix_elements
+from .._proof.tether import Tether
 from .._proof.windows import WindowCuts, Windows, windows_of
 from .._query import Query
 from .._regions import InputSet
@@ -51,12 +53,15 @@ class Relaxation:
         self.with_fan_in: set[int] = set()
         #: The cuts over the windows of each block that decides a maximum.
         self.windows: dict[int, WindowCuts] = {}
+        #: For each block's bounds: the neurons before it at the last trial, and if the balls paid.
+        self.tied: dict[int, tuple[int, bool]] = {}
         self._connect()
 
     def _connect(self, first: Basis | None = None) -> None:
         self.map: AffineMap = GraphMap(self.graph, self.region, self.blocks)
         #: Sparse cuts that every ascent takes up.
         self.cuts: dict[int, CutTerms] = {}
+        self._tethers: dict[tuple[int, ...], Tether] = {}
         self._links: dict[int, FanIn] = {}
         self._fan_in: dict[int, FanInCuts] = {}
         elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
@@ -104,6 +109,18 @@ class Relaxation:
         view.blocks, view.cuts = [block.with_groups(most) for block in self.blocks], {}
         return view
 
+    def tether(self, stop: int) -> Tether | None:
+        """The balls' constraints on the blocks before ``stop``, if there are any."""
+        if not has_ball(self.region.norm):
+            return None
+        if (numbers := tuple(self.before(stop))) not in self._tethers:
+            self._tethers[numbers] = Tether(self._balls, {k: self.blocks[k] for k in numbers})
+        return self._tethers[numbers] if self._tethers[numbers].blocks else None
+
+    @cached_property
+    def _balls(self) -> Balls:
+        return Balls(self.graph, self.region, self.budget)
+
     @cached_property
     def maxima(self) -> dict[int, Windows]:
         """The windows that each ReLU of a maximum decides."""
@@ -136,11 +153,17 @@ class Relaxation:
 
 
 def in_relaxations(
-    query: Query, work: Callable[[Query, Relaxation], None], *, alone: bool = False
+    query: Query,
+    work: Callable[[Query, Relaxation], None],
+    *,
+    alone: bool = False,
+    multiplied: bool = True,
 ) -> None:
     """Runs ``work`` on parts of a query that fit in memory, or on each image ``alone``."""
     graph, size = query.graph, 1
-    if not alone:
+    if not multiplied:
+        size = query.budget.fit(graph.total * query.objective.rows // 2, query.lower)
+    elif not alone:
         counts = [
             layer.unstable(query.inner[node]).flatten(1).sum(1).max()
             for node, layer in graph.activations.items()
@@ -149,6 +172,8 @@ def in_relaxations(
 
     def relaxed(part: Query) -> None:
         if not part.settled:
-            work(part, Relaxation(graph, part.region, part.inner, part.budget))
+            work(
+                part, Relaxation(graph, part.region, part.inner, part.budget, multiplied=multiplied)
+            )
 
     query.in_parts(size, relaxed)

@@ -45,6 +45,8 @@ class Graph:
     nodes: tuple[Node, ...]
     proved: bool = True
     deployed: torch.dtype | None = None
+    #: What has been found of the layers' operator norms. It travels with the graph to a worker.
+    norms: dict[tuple[str, int], Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def output(self) -> int:

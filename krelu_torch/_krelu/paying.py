@@ -47,8 +47,7 @@ def fan_in_that_pays(relaxation: Relaxation, stop: int, objective: Tensor) -> se
     if not (cuts := relaxation.fan_in_cuts(stop, relaxation.before(stop))):
         return set()
     plain = Ascent(relaxation, stop, objective, shares={}).run(Schedule(10))
-    splits = [m.gains()[0].amax(0) for m in plain.multipliers.values() if isinstance(m, Triangles)]
-    doubling = DOUBLING * float(torch.stack(splits).amax(0).sum())
+    doubling = DOUBLING * float(plain.best_split().sum())
     ascent = plain.with_fan_in(cuts).run(Schedule(12, 0.3))
     costs = {
         k: 2 * own.links.weights.cost + VARIABLE_COST * ascent.shares[k][0].state.shape[1]

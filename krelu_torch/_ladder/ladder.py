@@ -60,11 +60,12 @@ class Ladder:
         device: torch.device,
         budget: Budget,
         *,
+        norm: float = math.inf,
         timeout: float = math.inf,
         starts: int = 2,
         workers: int = 1,
     ) -> None:
-        self._steps = Steps.of(method, starts, accelerated=device.type != "cpu")
+        self._steps = Steps.of(method, norm, starts, accelerated=device.type != "cpu")
         self._device, self._budget, self._timeout, self._workers = device, budget, timeout, workers
         self._search_limit = min(timeout, getattr(method, "timeout", None) or math.inf)
         self._complete, self._precise = isinstance(method, Searching), method._precise

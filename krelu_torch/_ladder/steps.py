@@ -12,7 +12,8 @@ import torch
 
 from .._attacks import attack, short_attack
 from .._errors import OutOfTimeError
-from .._methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Propagating
+from .._methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Norms, Propagating
+from .._proof.balls import has_ball
 from .._query import Query
 from .._resources import exact_arithmetic
 
@@ -62,10 +63,12 @@ class Steps(NamedTuple):
     costly: list[Step]
 
     @staticmethod
-    def of(method: Method, starts: int, accelerated: bool) -> Steps:
+    def of(method: Method, norm: float, starts: int, accelerated: bool) -> Steps:
         """The steps up to ``method``. With no ``starts`` for the longer attack, neither runs."""
         last = method if isinstance(method, Propagating) else Crown()
         passes = [CrownIBP(), last] if isinstance(last, Crown) else [last] * (last != IBP())
+        if method._with_balls and has_ball(norm):
+            passes.insert(0, Norms())
         costly = [] if method is last else [method]
         if isinstance(method, Auto) and accelerated:
             # An accelerator does best on many images at once, so they all get the slopes first.
@@ -75,7 +78,11 @@ class Steps(NamedTuple):
             Step(ATTACK, short_attack, _FORWARD) if starts else None,
             Step(IBP._name, partial(_afresh, IBP()), _FORWARD),
             [
-                Step(m._label, partial(_afresh, m), _BACKWARD if m == CrownIBP() else _INNER_BOUNDS)
+                Step(
+                    m._label,
+                    partial(_afresh, m),
+                    _INNER_BOUNDS if m is last and m != CrownIBP() else _BACKWARD,
+                )
                 for m in passes
             ],
             Step(ATTACK, longer, _INNER_BOUNDS) if starts else None,

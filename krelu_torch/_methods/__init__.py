@@ -3,7 +3,7 @@
 from .base import Method
 from .krelu import KReLU, KReLUDual
 from .names import METHODS, as_method
-from .propagating import IBP, Crown, CrownIBP, FastLin, Propagating
+from .propagating import IBP, Crown, CrownIBP, FastLin, Norms, NormsThenCrown, Propagating
 from .relaxing import AlphaCrown, TriangleLP
 from .searching import Auto, Branch, Milp, Searching
 
@@ -20,6 +20,8 @@ __all__ = [
     "KReLUDual",
     "Method",
     "Milp",
+    "Norms",
+    "NormsThenCrown",
     "Propagating",
     "Searching",
     "TriangleLP",

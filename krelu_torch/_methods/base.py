@@ -16,6 +16,8 @@ class Method:
     _batched: ClassVar[bool] = True
     #: Whether an image goes back and forth between the device and the CPU.
     _alternates: ClassVar[bool] = False
+    #: Whether it carries an l_2 ball through the network, where the region lies in one.
+    _with_balls: ClassVar[bool] = False
     #: Whether it always works in float64, which costs it nothing.
     _precise: ClassVar[bool] = False
 

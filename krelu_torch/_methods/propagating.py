@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+from .._proof.balls import Balls
 from .._propagation.passes import Effort, Propagation
 from .._query import Query
 from .base import Method
@@ -66,3 +67,23 @@ class CrownIBP(Propagating):
     """Intervals inside the network, and one back-substitution at the end."""
 
     _name, _effort = "crown-ibp", Effort.NONE
+
+
+@dataclass(frozen=True)
+class Norms(Propagating):
+    """Intervals beside an l_2 ball, which grows by the layers' operator norms."""
+
+    _name, _effort = "norms", Effort.NONE
+
+    def _run(self, query: Query) -> None:
+        balls = Balls(query.graph, query.region, query.budget)
+        passed = Propagation(query.graph, query.region, query.budget, query.inner, balls.boxes())
+        lower = passed.run(Effort.NONE, lines=False).ball_lower(balls, query.objective)
+        query.lower = query.lower.maximum(lower)
+
+
+@dataclass(frozen=True)
+class NormsThenCrown(Crown):
+    """CROWN, at the end of a ladder that has the norms too."""
+
+    _with_balls = True

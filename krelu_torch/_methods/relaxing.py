@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
 from .._arguments import check_count
-from .._dual.ascent import ascend_rows
+from .._dual.bounding import ascend_rows
 from .._dual.relaxation import Relaxation, in_relaxations
+from .._proof.balls import has_ball
 from .._query import Query
 from .base import Method
-from .propagating import Crown
+from .propagating import Crown, Norms
 from .steps import check_solver, solver_stage, sweep
+
+_FIRST_STEPS = 25
 
 
 class Refining(Method):
     """A method that starts from CROWN's bounds and tightens them."""
+
+    _with_balls = True
 
     def _run(self, query: Query) -> None:
         with torch.no_grad():
@@ -24,12 +30,21 @@ class Refining(Method):
                 Crown()._run(query)
             if not query.settled:
                 query.forget_noise()
+                if self._with_balls and has_ball(query.region.norm):
+                    _by_balls(query)
                 self._refine(query)
             if query.goal is not None and not query.settled:
                 query.measure_noise(query.inner)
 
     def _refine(self, query: Query) -> None:
         raise NotImplementedError
+
+
+def _by_balls(query: Query) -> None:
+    """The rows come first, with no matrices. If the network's norms are small, that is enough."""
+    Norms()._run(query)
+    if query.goal is not None:
+        in_relaxations(query, partial(ascend_rows, steps=_FIRST_STEPS), multiplied=False)
 
 
 @dataclass(frozen=True)
@@ -55,7 +70,7 @@ class TriangleLP(Refining):
 
     refine: bool = False
     solver: str | None = None
-    _batched = False
+    _batched = _with_balls = False
 
     @property
     def _label(self) -> str:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from .._dual.ascent import Ascent, ascend_rows, bound_columns, columns
+from .._dual.ascent import Ascent, bound_columns, columns
+from .._dual.bounding import ascend_rows
 from .._dual.relaxation import Relaxation
 from .._krelu.octahedra import HullRecipe
 from .._krelu.pool import GroupPool

@@ -12,17 +12,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._bounds import finite_or_vacuous
+from .._bounds import Bounds, finite_or_vacuous
+from .._norms import length
 from .._rounding import gamma, grown, tiny
 from .._tensors import halves
 from .blocks import Block
 from .errors import FEW, scaled
 from .maps import Added, AffineMap, dot
+from .tether import Parabolas, Tie
 
 Suggestion = TypeVar("Suggestion")
 
@@ -66,6 +69,11 @@ class ReLUs(Neurons):
             self._lower = (1 - splits).clamp_(max=1).mul_(self._lower)
             self._upper = (1 + splits).clamp_(max=1).mul_(self._upper)
         self.hulls = None if block.hulls is None else HullSets(block)
+
+    @cached_property
+    def reach(self) -> Bounds:
+        """How far each neuron can get below and above its kink."""
+        return Bounds(-self._lower, self._upper)
 
     def least(
         self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
@@ -187,15 +195,17 @@ def dual_bound(
     neurons: Mapping[int, Neurons],
     suggest: Callable[[int, Tensor], Choice],
     cuts: Mapping[int, Sequence[tuple[Constraints[Any], Callable[[Tensor], Any]]]] | None = None,
+    tie: Tie | None = None,
 ) -> Plane:
     """Bounds ``objective . x`` for block ``stop``. ``suggest`` gets a block's number and ``w``.
 
     A block's ``cuts`` come with a function from its ``w`` to their suggestion. They change ``w`` in
-    turn, before ``suggest`` sees it.
+    turn, before ``suggest`` sees it. The blocks of a ``tie`` are bounded with its squares.
     """
     affine.prepare(stop)
     gains: list[Tensor] = []
     added: Added = {}
+    untied: dict[int, Parabolas] = {} if tie is None else dict(tie.parabolas)
     losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
 
     def through_map(k: int, on_x: Tensor) -> Tensor:
@@ -213,12 +223,23 @@ def dual_bound(
                 added[j] = part.add_(added[j]) if j in added else part
             weight = on_z + weight
             pulled.append(on_x)
-        on_x = neurons[k].least(weight, suggest(k, weight), gains, losses)
+        own, choice = neurons[k], suggest(k, weight)
+        if k in untied:
+            assert isinstance(own, ReLUs) and choice.on_x is not None
+            untied.pop(k).least(weight, on_x := choice.on_x, own.reach, gains, losses)
+        else:
+            on_x = own.least(weight, choice, gains, losses)
         for part in pulled:
             on_x = part.add_(on_x)
         return through_map(k, on_x)
 
     weight, passing = affine.backward(stop, through_map(stop, objective), relax, added)
+    if tie is not None:
+        # A block that is left out only leaves out squares, which are not negative.
+        weight = weight + tie.weight
+        size = length(weight.mT.flatten(0, 1)).reshape(tie.constant.shape)
+        rounding = scaled(size * affine.region.eps[:, None], gamma(FEW, size.dtype))
+        losses += [tie.constant, rounding]
     lowest, step = affine.lowest(weight)
     gained, lost = torch.stack([*gains, lowest]), torch.stack([*losses, *passing]).sum(0)
     share = gamma(len(gained) + len(losses) + len(passing) + FEW, lost.dtype)

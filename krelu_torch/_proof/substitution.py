@@ -17,7 +17,7 @@ from .._bounds import Bounds, middle_and_radius, radius_around, size_of
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer, Line
 from .._layers.rows import Rows
-from .._norms import steepest_descent
+from .._norms import length, steepest_descent
 from .._regions import InputSet
 from .._resources import Budget, recomputing
 from .._rounding import gamma, grown, tiny, up
@@ -194,7 +194,34 @@ def lower_on_box(
     middle, radius = middle_and_radius(box)
     if graph.proved:
         radius = up(radius_around(box, middle))
-    anchors = Anchors(graph, node, middle, radius)
+
+    def fall(rows: Rows) -> Tensor:
+        return grown(rows.holding(rows.values.abs()).dot(radius), rows.width)
+
+    return _lower_from(Anchors(graph, node, middle, radius), node, fall, objective, budget)
+
+
+def lower_on_ball(
+    graph: Graph, node: int, center: Tensor, radius: Tensor, objective: Objective, budget: Budget
+) -> Tensor:
+    """The same on an l_2 ball, with a ``radius`` ``[batch]``."""
+
+    def fall(rows: Rows) -> Tensor:
+        sizes = length(rows.values.flatten(0, 1)).reshape(rows.values.shape[:2])
+        return grown(sizes * radius[rows.owner, None], 1)
+
+    reach = radius.reshape(-1, *[1] * (center.dim() - 1)).expand_as(center)
+    return _lower_from(Anchors(graph, node, center, reach), node, fall, objective, budget)
+
+
+def _lower_from(
+    anchors: Anchors,
+    node: int,
+    on_node: Callable[[Rows], Tensor],
+    objective: Objective,
+    budget: Budget,
+) -> Tensor:
+    graph = anchors.graph
 
     def fall(part: Objective, images: slice) -> Tensor:
         pending = seed(graph, graph.output, part, images)
@@ -203,7 +230,7 @@ def lower_on_box(
             pending = {graph.output: Rows(dense.unflatten(2, graph.nodes[-1].shape), images)}
         rows = pull_back(graph, pending, lambda index, rows: None, node)
         assert rows is not None
-        return grown(rows.holding(rows.values.abs()).dot(radius), rows.width)
+        return on_node(rows)
 
     width = max(later.size for later in graph.nodes[node:])
     return anchors.lower(graph.output, objective, in_pieces(objective, width, budget, fall))

@@ -12,9 +12,10 @@ from torch import Tensor
 from .._bounds import Bounds, LinearBounds, finite_or_vacuous
 from .._graph.graph import Graph
 from .._layers.base import Activation, AffineLayer
+from .._proof.balls import Balls
 from .._proof.errors import enclose
 from .._proof.objectives import Objective
-from .._proof.substitution import Linearisation, lower_on_box
+from .._proof.substitution import Linearisation, lower_on_ball, lower_on_box
 from .._regions import InputSet
 from .._resources import Budget
 from .._tensors import halves
@@ -42,13 +43,15 @@ class _Shape(Enum):
 class Propagation:
     """Bounds for a batch of regions. ``inner`` holds those on each activation's input.
 
-    Bounds that are in ``inner`` beforehand are kept where they are the tighter ones.
+    Bounds that are in ``inner`` beforehand are kept where they are the tighter ones. So are the
+    ``limits`` on any node.
     """
 
     graph: Graph
     region: InputSet
     budget: Budget
     inner: dict[int, Bounds] = field(default_factory=dict)
+    limits: dict[int, Bounds] = field(default_factory=dict)
 
     def run(self, effort: Effort, *, lines: bool = True, parallel: bool = False) -> Propagation:
         """Without ``lines``, only ``interval_lower`` may follow."""
@@ -77,6 +80,9 @@ class Propagation:
             else:
                 inputs = [self._intervals[source] for source in node.inputs]
                 self._intervals[index] = enclose(graph, index, inputs)
+            if index in self.limits:
+                own = _without_overflow(self._intervals[index])
+                self._intervals[index] = _intersection(own, self.limits[index])
             if lines and isinstance(node.layer, Activation):
                 self.linear.relax(index, bounds, self._intervals[index], parallel)
             readers.subtract(node.inputs)
@@ -145,6 +151,14 @@ class Propagation:
         weight = objective.weight[..., 0]
         own = torch.where(weight == 1, low, torch.where(weight == -1, -high, -math.inf))
         return torch.where(finite_or_vacuous(own) > lower, own, lower)
+
+    def ball_lower(self, balls: Balls, objective: Objective) -> Tensor:
+        """``[batch, rows]`` by the ball before the last layer, or by intervals if better."""
+        lower, last = self.interval_lower(objective), self._last
+        if last not in balls.radius:
+            return lower
+        ball = balls.center[last], balls.radius[last]
+        return lower.maximum(lower_on_ball(self.graph, last, *ball, objective, self.budget))
 
     def lower(self, objective: Objective) -> Tensor:
         """``[batch, rows]`` by back-substitution, or by intervals where they do better."""

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule, minimise
+from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.bounding import minimise
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls
 from krelu_torch._module import captured
@@ -35,7 +36,9 @@ def relaxed(model, ball):
 @pytest.mark.parametrize(
     ("k", "groups"), [(1, "area"), (2, "area"), (3, "area"), (3, "correlation"), (4, "area")]
 )
-def test_the_converged_dual_meets_the_lp(k, groups, norm):
+def test_the_converged_dual_meets_the_lp(k, groups, norm, monkeypatch):
+    # The LP has no balls but the input's.
+    monkeypatch.setattr(Relaxation, "tether", lambda self, stop: None)
     query, relaxation = relaxed(
         dense(6, 8, 8, 3, seed=k), kr.Ball(torch.rand(1, 6).double(), 0.8, norm)
     )

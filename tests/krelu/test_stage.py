@@ -10,7 +10,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule, minimise
+from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.bounding import minimise
 from krelu_torch._krelu.octahedra import add_hulls, find_hulls
 from krelu_torch._ladder.steps import Steps
 from krelu_torch._methods import krelu
@@ -120,7 +121,7 @@ def test_on_an_accelerator_one_image_has_the_cpu_while_another_has_the_device(mo
     model, x = dense(6, 8, 8, 2, seed=2), torch.rand(3, 6)
     options = {"eps": 1, "method": kr.KReLU(2, 2), "attack": False, "timeout": math.inf}
     expected, of = kr.certify(model, x, workers=1, **options), Steps.of
-    monkeypatch.setattr(Steps, "of", lambda method, starts, accelerated: of(method, starts, True))
+    monkeypatch.setattr(Steps, "of", lambda *args, accelerated: of(*args, True))
     in_stage, swept, first = threading.Event(), threading.Event(), threading.Lock()
     bound_rows, sweep = HullStage.bound_rows, kr.KReLU._sweep
 

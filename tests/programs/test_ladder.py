@@ -64,7 +64,9 @@ def test_programs_on_balls(norm, method):
     net, ball = kr.wrap(model, x, domain=(0, 1)), kr.Ball(x, 0.8, norm)
     bounds = net.bounds(ball, method)
     assert_contains(bounds, outputs_at(model, ball_points(x, 0.8, norm, 3000).clamp(0, 1)))
-    assert (bounds.lower >= net.bounds(ball, "alpha-crown").lower - 1e-3).all()
+    # The triangle LP is without the layers' balls.
+    weaker = "lp-last" if method == "lp-all" and norm <= 2 else "alpha-crown"
+    assert (bounds.lower >= net.bounds(ball, weaker).lower - 1e-3).all()
 
 
 def test_milp_gives_a_counterexample_and_handles_pooling():

@@ -1,0 +1,138 @@
+"""The l_2 balls and their squares, against exact values and the steepest directions."""
+
+import itertools
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch import _rounding
+from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.relaxation import Relaxation
+from krelu_torch._dual.tied import TiedAscent
+from krelu_torch._methods import Norms
+from krelu_torch._proof.balls import Balls
+from krelu_torch._proof.dual import Choice, dual_bound, neurons_of
+from krelu_torch._proof.objectives import Objective
+from tests.layers.test_contract import OPERATIONS, as_model, batch_norm
+from tests.proof.exact import KINDS, is_at_most, problem
+from tests.support import Apply, query_of
+
+SEEDS, DTYPES = st.integers(0, 10**6), st.sampled_from([torch.float32, torch.float64])
+NO_RULE = ("softplus", "square", "product", "softmax", "upsample bi")
+
+
+@torch.no_grad()
+def last_radius(model, center, eps):
+    query = query_of(kr.wrap(model, center), kr.Ball(center, eps, 2))
+    balls, output = Balls(query.graph, query.region, query.budget), query.graph.output
+    return balls._tighten(output).item() if output in balls.radius else None
+
+
+def furthest(model, center, eps):
+    """How far the outputs move, by power iteration from many starts."""
+    steps = torch.randn(16, *center.shape[1:], dtype=center.dtype)
+    for _ in range(12):
+        steps = (steps * eps / steps.flatten(1).norm(dim=1)[:, None, None, None]).nan_to_num()
+        steps = steps.detach().requires_grad_()
+        moved = (model(center + steps) - model(center.clone())).flatten(1).square().sum(1)
+        steps = torch.autograd.grad(moved.sum(), steps)[0]
+    return moved.max().sqrt().item()
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_every_operation_stays_in_its_ball(name):
+    model, center = as_model(name), torch.randn(1, 2, 5, 5).double() / 4
+    radius = last_radius(model, center, 0.5)
+    if any(part in name for part in NO_RULE) and name != "products with constants":
+        assert radius is None
+    else:
+        assert furthest(model, center, 0.5) <= radius < 1e3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        nn.MaxPool2d(2),
+        nn.AvgPool2d(2),
+        nn.Sequential(nn.Conv2d(2, 2, 1), batch_norm(nn.BatchNorm2d, 2)),
+        Apply(lambda x: x + 3 * x.relu()),
+        Apply(lambda x: torch.cat([x, x.relu()], 1)),
+    ],
+)
+def test_these_balls_are_reached(model):
+    model, center = model.double().eval(), torch.zeros(1, 2, 4, 4).double()
+    assert 1 <= last_radius(model, center, 0.5) / furthest(model, center, 0.5) < 1.1
+
+
+@pytest.mark.parametrize("name", ["sigmoid", "tanh", "elu", "gelu", "gelu by tanh", "silu"])
+def test_the_stated_steepness(name):
+    x = torch.linspace(-6, 6, 120001).double()[None]
+    (layer,) = kr.wrap(as_model(name), x).layers
+    assert 1 <= layer.steepness / (layer.forward(x).diff() / x.diff()).abs().max() < 1.002
+
+
+def on_a_ball(kind, seed, dtype=torch.float32):
+    cases = (problem(kind, seed + more, dtype) for more in itertools.count())
+    return next(case for case in cases if case.ball.norm <= 2)
+
+
+@torch.no_grad()
+def relaxed(case, multiplied=False):
+    objective = Objective(case.model[0].weight.new_tensor([[[1.0, 0.0]]]))
+    query = query_of(kr.wrap(case.model, case.ball.center), case.ball, objective)
+    Norms()._run(query)
+    relaxation = Relaxation(
+        query.graph, query.region, query.inner, query.budget, multiplied=multiplied
+    )
+    return query.lower.item(), relaxation, objective.weight.mT
+
+
+@torch.no_grad()
+def bounds(case):
+    """By the norms alone, and by the ascent."""
+    by_norms, relaxation, column = relaxed(case)
+    if relaxation.tether(relaxation.output) is None:
+        return by_norms, by_norms
+    ascent = TiedAscent(relaxation, relaxation.output, column).run(Schedule(30))
+    return by_norms, ascent.lower.item()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=6)
+@given(seed=SEEDS, dtype=DTYPES)
+def test_no_bound_passes_the_truth(kind, seed, dtype):
+    case = on_a_ball(kind, seed, dtype)
+    assert all(is_at_most(bound, case.least) for bound in bounds(case))
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_that_fails_without_the_error_terms(which, monkeypatch):
+    monkeypatch.setitem(_rounding.FORMATS, torch.float32, _rounding.Format(0.0, 1e-38))
+    cases = (on_a_ball(kind, seed) for seed in range(30) for kind in ("long", "cancelling"))
+    assert any(not is_at_most(bounds(case)[which], case.least) for case in cases)
+
+
+@given(seed=SEEDS, kind=st.sampled_from(KINDS), power=st.integers(-12, 6), multiplied=st.booleans())
+@torch.no_grad()
+def test_any_point_and_any_prices_give_a_valid_bound(seed, kind, power, multiplied):
+    case = on_a_ball(kind, seed)
+    _, relaxation, column = relaxed(case, multiplied)
+    if (tether := relaxation.tether(relaxation.output)) is None:
+        return
+    direction = case.model[0].weight.T[None]
+    point = direction / direction.norm() * torch.randn(400) + torch.randn(1, 16, 400) * 0.01
+    prices = {k: (3 * torch.randn(1, 400)).exp() * 10.0**power for k in tether.blocks}
+    found = dual_bound(
+        relaxation.map,
+        relaxation.output,
+        column.expand(-1, -1, 400),
+        {k: neurons_of(block) for k, block in enumerate(relaxation.blocks)},
+        lambda k, weight: Choice(weight * (1.5 * torch.rand_like(weight) - 0.25).clamp(0, 1)),
+        tie=tether.at(point, prices),
+    )
+    assert is_at_most(found.least.max().item(), case.least)
