@@ -1,7 +1,7 @@
-"""Every method on a second device: PyTorch's lazy one always, and CUDA where there is one."""
+"""Every method on a second device: a stand-in always, and CUDA where there is one."""
 
 import copy
-from functools import cache
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -11,12 +11,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
-from krelu_torch._branching import search
 from krelu_torch._dual import ascent
 from krelu_torch._dual.shares import SparseShares
 from krelu_torch._krelu.separation import by_inputs
-from krelu_torch._methods import krelu
+from krelu_torch._ladder import ladder, steps
 from krelu_torch._proof.cuts import CutTerms, Variables
+from tests.accelerator import DEVICE, Accelerator, start_lazy
 from tests.krelu.test_cuts import relaxed
 from tests.support import PROPAGATION, by_hand, dense, residual
 
@@ -25,27 +25,19 @@ METHODS = [
     kr.AlphaCrown(2),
     "lp-last",
     "lp-all",
-    kr.KReLU(k=2, steps=0),
-    kr.KReLUDual(steps=1),
+    kr.KReLU(k=2, steps=2),
+    kr.KReLUDual(steps=2),
     # Overlapping groups take no steps here: where two coincide, rounding decides the direction.
     kr.KReLUDual(steps=0, groups="margin"),
 ]
 
 
-@cache
-def _start_lazy():
-    import torch._lazy.ts_backend
-
-    torch._lazy.ts_backend.init()
-
-
-@pytest.fixture(params=["lazy", "cuda"])
+@pytest.fixture(params=[DEVICE, "cuda"])
 def device(request):
-    if request.param == "lazy":
-        _start_lazy()
-    elif not torch.cuda.is_available():
+    if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
-    return request.param
+    with Accelerator() if request.param == DEVICE else nullcontext():
+        yield request.param
 
 
 def compare(model, x, method, device, norm="inf", eps=0.3):
@@ -58,22 +50,19 @@ def compare(model, x, method, device, norm="inf", eps=0.3):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
-def test_every_method(method, device, monkeypatch):
-    # The lazy device runs all that came before for every value that is read.
-    monkeypatch.setattr(krelu, "_LPS_WITH_NO_LIMIT", 1)
+def test_every_method(method, device):
     compare(dense(14, 4, 4, 2), torch.rand(1, 14), method, device)
+
+
+@pytest.mark.parametrize(("method", "norm"), [("crown", "inf"), (kr.AlphaCrown(1), 2)], ids=str)
+def test_pytorchs_own_lazy_device(method, norm):
+    start_lazy()
+    compare(dense(14, 4, 2), torch.rand(1, 14), method, "lazy", norm)
 
 
 @pytest.mark.parametrize("inputs", [2, 14])
 @pytest.mark.parametrize("method", ["milp", "branch"])
-def test_exact_methods(method, inputs, device, monkeypatch):
-    # The lazy device is so slow that short rounds would end before their first split.
-    monkeypatch.setattr(search, "_FIRST_ROUND", 100.0)
-    monkeypatch.setattr(
-        ascent.Schedule,
-        "__init__",
-        lambda self, steps, rate=0.4: vars(self).update(steps=min(steps, 1), rate=rate),
-    )
+def test_exact_methods(method, inputs, device):
     padding = [0] * (inputs - 2)
     model = by_hand(([[1, 1, *padding], [1, -1, *padding]], [0, 0]), ([[-1, -1], [0, 0]], [2.5, 0]))
     report = kr.certify(
@@ -86,6 +75,7 @@ def test_convolutions_pooling_and_balls(device):
     model = nn.Sequential(nn.Upsample(scale_factor=2), nn.AvgPool2d(2), residual())
     compare(model, torch.rand(2, 2, 6, 6), "crown", device, eps=0.05)
     compare(dense(3, 4, 2), torch.rand(2, 3), "crown", device, norm=2)
+    compare(residual(), torch.rand(1, 2, 6, 6), kr.AlphaCrown(1), device, norm=2, eps=0.1)
 
 
 def test_certify_moves_data_and_bounds_refuse_to(device):
@@ -129,7 +119,7 @@ def test_reads_to_the_host_do_not_grow_with_the_batch(method):
 
 
 class WithoutDouble(TorchFunctionMode):
-    """The lazy device as Apple's MPS is."""
+    """The stand-in as Apple's MPS is."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
@@ -142,12 +132,18 @@ class WithoutDouble(TorchFunctionMode):
         return result
 
 
-@pytest.mark.parametrize("method", ["crown", kr.KReLU(k=2, steps=0)], ids=str)
-def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path):
-    _start_lazy()
+@pytest.mark.parametrize("method", ["crown", kr.KReLU(k=2, steps=1)], ids=str)
+def test_without_float64_a_close_call_finishes_on_the_cpu(method, tmp_path, monkeypatch):
+    def attempt(*args):
+        # Both modes hold for one thread only.
+        with Accelerator(), WithoutDouble():
+            return steps.attempt(*args)
+
+    monkeypatch.setattr(ladder, "attempt", attempt)
     model = by_hand(([[1], [-1]], [0, 0]), ([[-1, -1], [0, 0]], [1, 0]))
-    net, x = kr.wrap(model, torch.zeros(1, 1)).to("lazy"), torch.zeros(3, 1)
-    with WithoutDouble():
+    net, x = kr.wrap(model, torch.zeros(1, 1)), torch.zeros(3, 1)
+    with Accelerator(), WithoutDouble():
+        net.to(DEVICE)
         options = {"method": method, "attack": False, "timeout": 600, "out": tmp_path / "r"}
         report = kr.certify(net, x, eps=[0.5, 1 - 1e-9, 2], **options)
     assert report.certified.tolist() == [True, True, False] and 0 < report.margin[1] <= 1e-9
