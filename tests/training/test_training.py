@@ -129,7 +129,7 @@ def test_training_raises_certified_accuracy_on_real_digits():
 
 def test_two_processes(tmp_path):
     script = """
-        import copy, sys, torch, torch.distributed as dist, krelu_torch as kr
+        import copy, os, sys, torch, torch.distributed as dist, krelu_torch as kr
         from torch import nn
         rank = int(sys.argv[1])
         torch.manual_seed(0)
@@ -149,7 +149,9 @@ def test_two_processes(tmp_path):
         metric = kr.CertifiedAccuracy(net, eps=0.01)
         metric.update(x.split(7)[rank], y.split(7)[rank])
         assert 0 < metric.compute() == metric.compute() == expected
-        dist.destroy_process_group()
+        dist.barrier()
+        # gloo's threads can abort a process while Python shuts down.
+        os._exit(0)
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
     loopback = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
