@@ -6,14 +6,26 @@ import math
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from .._errors import warn
 from .program import Program
 
-_TIME_OPTIONS = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "GUROBI": "TimeLimit"}
+#: The options with which each solver stops after so many seconds.
+_TIME_LIMITS: dict[str, Callable[[float], dict[str, Any]]] = {
+    **dict.fromkeys(("HIGHS", "CLARABEL", "OSQP"), lambda s: {"time_limit": s}),
+    **dict.fromkeys(("GUROBI", "COPT"), lambda s: {"TimeLimit": s}),
+    **dict.fromkeys(("GLOP", "PDLP"), lambda s: {"time_limit_sec": s}),
+    "SCS": lambda s: {"time_limit_secs": s},
+    "SCIPY": lambda s: {"scipy_options": {"method": "highs", "time_limit": s}},
+    "SCIP": lambda s: {"scip_params": {"limits/time": s}},
+    "CPLEX": lambda s: {"cplex_params": {"timelimit": s}},
+    "MOSEK": lambda s: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": s}},
+}
 _GAP_OPTIONS = {"HIGHS": "mip_rel_gap", "GUROBI": "MIPGap"}
 # The relative error that a MILP solver's own bound may have, on a program scaled to size one.
 _MILP_TOLERANCE = 1e-6
@@ -55,6 +67,8 @@ def choose_solver(name: str | None, norm: float, *, integer: bool) -> str:
         raise ValueError(
             f"cvxpy has no solver {name!r}. Installed: {', '.join(cp.installed_solvers())}"
         )
+    if name.upper() not in _TIME_LIMITS:
+        warn(f"the solver {name} gets no time limit, so it may overrun the timeout; HIGHS does not")
     return name.upper()
 
 
@@ -82,8 +96,8 @@ class _Compiled:
     def solve(self, cost: np.ndarray, constant: float, deadline: float, **options: Any) -> str:
         """cvxpy's status, or the name of what it raised."""
         self.cost.value, self.constant.value = cost, constant
-        if deadline < math.inf and self.solver in _TIME_OPTIONS:
-            options[_TIME_OPTIONS[self.solver]] = max(1e-3, deadline - time.monotonic())
+        if deadline < math.inf and self.solver in _TIME_LIMITS:
+            options.update(_TIME_LIMITS[self.solver](max(1e-3, deadline - time.monotonic())))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
