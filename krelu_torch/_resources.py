@@ -26,6 +26,8 @@ DEFAULT_MEMORY = 1 << 30
 _CACHE_BYTES = 1 << 22
 # A step holds about this many tensors of the size of its largest.
 _LIVE_TENSORS = 12
+# How torch, cuBLAS and cuDNN say that memory has run out. The last is for want of a workspace.
+_NO_MEMORY = ("out of memory", "can't allocate memory", "ALLOC_FAILED", "unable to find an engine")
 
 # glibc hands large blocks back to the system and faults them in again, which halves the speed of
 # a pass, until it has seen a larger block freed. This one is never touched, so it costs nothing.
@@ -67,7 +69,7 @@ class Budget:
                 results.append(work(slice(start, stop)))
                 start = stop
             except (RuntimeError, MemoryError) as error:
-                if not _out_of_memory(error) or stop - start == 1:
+                if not out_of_memory(error) or stop - start == 1:
                     raise
                 size = (stop - start) // 2
         return results
@@ -80,13 +82,10 @@ def recomputing(work: Callable[..., T], kept: float, memory: float) -> Callable[
     return partial(checkpoint, work, use_reentrant=False, preserve_rng_state=False)
 
 
-def _out_of_memory(error: Exception) -> bool:
-    text = str(error)
-    return (
-        isinstance(error, MemoryError | torch.OutOfMemoryError)
-        or "out of memory" in text
-        or "can't allocate memory" in text
-    )
+def out_of_memory(error: Exception) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(part in str(error) for part in _NO_MEMORY)
 
 
 def cores() -> int:
@@ -117,18 +116,29 @@ class _Switches:
 
 
 def _full_precision() -> Iterator[Callable[[], object]]:
-    """Switches off TF32 and its kin, and yields how to undo each change."""
+    """Switches off TF32 and its kin, and yields how to undo each change.
+
+    cuDNN's setting stays, as torch cannot restore its default. Proofs do without cuDNN.
+    """
     backends: Any = torch.backends
-    owners = (
-        backends.cuda.matmul,
-        backends.cudnn.conv,
-        backends.mkldnn.matmul,
-        backends.mkldnn.conv,
-    )
-    for owner in owners:
-        if owner.fp32_precision not in ("ieee", "none"):
-            yield partial(setattr, owner, "fp32_precision", owner.fp32_precision)
+    products = backends.cuda.matmul, backends.mkldnn.matmul
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        # Only the newer, separate settings are in use.
+        overall = "highest"
+    for owner in (*products, backends.mkldnn.conv):
+        precision = owner.fp32_precision
+        if precision not in ("ieee", "none") or (overall != "highest" and owner in products):
+            # A setting that followed a more general one has to do so again.
+            owner.fp32_precision = "none"
+            own = "none" if owner.fp32_precision == precision else precision
+            yield partial(setattr, owner, "fp32_precision", own)
             owner.fp32_precision = "ieee"
+    if overall != "highest":
+        # torch refuses to read its older flags while they disagree with the newer ones.
+        yield partial(torch.set_float32_matmul_precision, overall)
+        torch.set_float32_matmul_precision("highest")
 
 
 def _direct_convolutions() -> Iterator[Callable[[], object]]:
@@ -198,3 +208,22 @@ def set_mode(module: nn.Module, training: bool) -> None:
         module.training = training
         for child in module.children():
             set_mode(child, training)
+
+
+def move(model: nn.Module, device: torch.device | str) -> None:
+    """``model.to(device)``, with the float tensors that its modules hold as plain attributes."""
+    model.to(device)
+    move_attributes(model, device)
+
+
+def move_attributes(model: nn.Module, device: torch.device | str) -> None:
+    def moved(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(moved, value))
+        return value.to(device) if type(value) is Tensor and value.is_floating_point() else value
+
+    for module in model.modules():
+        for name, value in vars(module).items():
+            parts = value if type(value) in (list, tuple) else [value]
+            if any(type(part) is Tensor for part in parts):
+                vars(module)[name] = moved(value)

@@ -279,12 +279,13 @@ def test_reduced_precision_is_off_inside_and_restored():
     seen = []
     model = dense(3, 4, 2)
     net = kr.wrap(model, X)
-    backends = (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.matmul)
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
     model.register_forward_hook(lambda *_: seen.extend(b.fp32_precision for b in backends))
+    model.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
     torch.set_float32_matmul_precision("medium")
     try:
         net.bounds(kr.Ball(X, 0.1))
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert set(seen) == {"ieee"}
+    assert set(seen) == {"ieee", False}
