@@ -236,7 +236,7 @@ def _in_parts(
 ) -> Query:
     method._check(query.region.norm)
     if len(query):
-        query.in_parts(network.images_at_once(query.graph), run)
+        query.in_parts(network.images_at_once(query.graph), lambda part: part.within_memory(run))
     query.warn_of_failures()
     return query
 

@@ -16,7 +16,7 @@ import torch
 from .._methods import Method, Searching
 from .._parallel import in_threads, run_all
 from .._query import Query
-from .._resources import Budget
+from .._resources import Budget, out_of_memory
 from .problems import TIMEOUT, Finding, Problems
 from .steps import Attempt, Step, Steps, attempt
 
@@ -93,13 +93,16 @@ class Ladder:
         """The prediction, the short attack and IBP, which gives every question its margin."""
         began, steps = time.monotonic(), self._steps
         try:
-            group = _Group(findings, findings[0].problems.pose([f.row for f in findings], precise))
-            group.query.offer(group.query.region.center.flatten(1)[:, None])
+            group = _posed(findings, precise)
         except Exception as error:
             if not precise:
                 raise
             reason = f"going on in float64 failed with {type(error).__name__}: {error}"
             yield from (self._given_up(finding, reason) for finding in findings)
+            return
+        if group is None:
+            for half in (findings[: len(findings) // 2], findings[len(findings) // 2 :]):
+                yield from self._begin(half, precise, waiting)
             return
         _charge(group, time.monotonic() - began)
         if steps.short_attack is not None and not precise:
@@ -281,6 +284,18 @@ class Ladder:
             # A close call may overrun a little: it is one pass if the margin is there.
             left += grace / 2
         return min(left, self._budget.seconds)
+
+
+def _posed(findings: list[Finding], precise: bool) -> _Group | None:
+    """``None`` if they are too many for the memory."""
+    try:
+        query = findings[0].problems.pose([finding.row for finding in findings], precise)
+        query.offer(query.region.center.flatten(1)[:, None])
+    except Exception as error:
+        if len(findings) == 1 or not out_of_memory(error):
+            raise
+        return None
+    return _Group(findings, query)
 
 
 def _piece_size(pace: float) -> int:

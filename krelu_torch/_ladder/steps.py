@@ -125,7 +125,7 @@ def attempt(step: Step, query: Query, seconds: float) -> Attempt:
     own.budget, ran_out = query.budget.within(seconds), False
     try:
         with exact_arithmetic(query.lower.device), torch.no_grad():
-            step.work(own)
+            own.within_memory(step.work)
     except OutOfTimeError:
         ran_out = True
     except Exception as error:
