@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize
 
 from .._graph.registry import REGISTERED, adopt
 from .._module import BoundedModule, captured, without_runners
+from .._resources import move
 from .settings import Settings
 
 
@@ -33,11 +34,18 @@ def packed(net: BoundedModule, settings: Settings) -> bytes:
 
 
 def unpacked(content: bytes) -> tuple[BoundedModule, Settings]:
-    """The model, on this process's own device."""
+    """The model, on this process's own device if it runs there."""
     net, layers, settings = cloudpickle.loads(content)
     for operation, layer in layers.items():
         adopt(operation, layer)
-    return net.to(_own_device()), settings
+    move(net, _own_device())
+    try:
+        with captured(net) as network, torch.no_grad():
+            network.graph()
+    except RuntimeError:
+        # Its code has tensors of its own on the CPU.
+        net = cloudpickle.loads(content)[0]
+    return net, settings
 
 
 def _own_device() -> str:

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from .._resources import set_mode
+from .._resources import move_attributes, set_mode
 from .files import FormatError, read_bytes
 from .onnx.loading import load_onnx
 
@@ -111,10 +111,29 @@ class _Exported(nn.Module):
     def __init__(self, program: Any) -> None:
         super().__init__()
         (name,) = program.graph_signature.user_inputs
-        batch, *shape = next(n for n in program.graph.nodes if n.name == name).meta["val"].shape
+        example = next(node for node in program.graph.nodes if node.name == name).meta["val"]
+        (batch, *shape), self._device = example.shape, example.device
         self.input_shape = tuple(map(int, shape))
         self._copies = batch if isinstance(batch, int) else None
         self.program = program.module(check_guards=False)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> _Exported:
+        """A program names its device in its operations, and holds constants as plain tensors."""
+        super()._apply(fn, recurse)
+        probe = torch.zeros(0, device=self._device)
+        device = self._device = fn(probe).device
+
+        def here(value: Any) -> Any:
+            return device if isinstance(value, torch.device) else value
+
+        move_attributes(self, device)
+        for module in self.modules():
+            if isinstance(module, torch.fx.GraphModule):
+                for node in module.graph.nodes:
+                    node.args = tuple(map(here, node.args))
+                    node.kwargs = {name: here(value) for name, value in node.kwargs.items()}
+                module.recompile()
+        return self
 
     def forward(self, x: Tensor) -> Any:
         if self._copies is None:

@@ -65,13 +65,10 @@ class OnnxModule(nn.Module):
             except (NotImplementedError, TypeError, KeyError) as error:
                 cause = f"{step.place}: not understood ({error}); export it in a plainer form"
                 raise UnsupportedModelError([cause]) from error
-            values.update(
-                zip(
-                    step.outputs,
-                    [results] if isinstance(results, Tensor) else results,
-                    strict=False,
-                )
-            )
+            results = [results] if isinstance(results, Tensor) else results
+            for name, value in zip(step.outputs, results, strict=False):
+                # Shapes stay on the host, but not the numbers that are made from them.
+                values[name] = value.to(x.device) if value.is_floating_point() else value
         output = values[self._output]
         copies = self._shape[0] if self._shape != self.input_shape else 1
         return (
