@@ -18,6 +18,7 @@ from .._formats.onnx.loading import OnnxModule
 from .._formats.pixels import likely_shapes
 from .._methods import METHODS
 from .._module import captured, wrap
+from .._resources import move
 from . import values
 from .images import as_batch, check_labels, read_pixels, warn_if_misread
 
@@ -65,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=number, default=10.0, help="seconds for one image (default: 10)")
     add("--no-attack", action="store_true", help="do not look for counterexamples first")
     add("--deployed", action="store_true", help="also cover the model's own rounding")
-    add("--device", type=values.device, default="cpu")
+    values.add_resources(parser)
     add("--workers", type=int, help="processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers do the work")
     add("--out", help="a JSON Lines file for the results; the same command resumes from it")
@@ -86,25 +87,26 @@ def run(options: argparse.Namespace) -> None:
     elif output is not None and output.lstrip("-").isdigit():
         output = int(output)
     stored = read_pixels(options)
+    move(model, options.device)
     dtype = next((p.dtype for p in model.parameters()), torch.float32)
     shape = tuple(
         options.shape
         or getattr(model, "input_shape", None)
-        or _accepted_shape(model, stored.pixels.shape[1:], dtype)
+        or _accepted_shape(model, stored.pixels.shape[1:], dtype, options.device)
     )
     images = as_batch(stored.pixels, options, shape, dtype)
     if (options.mean or options.std) and not options.normalized:
-        model = nn.Sequential(
-            _Normalise(options.mean or [0.0], options.std or [1.0], shape).to(dtype), model
-        )
+        first = _Normalise(options.mean or [0.0], options.std or [1.0], shape)
+        model = nn.Sequential(first.to(options.device, dtype), model)
     net = wrap(
         model,
-        images[:1],
+        images[:1].to(options.device),
+        memory_budget=options.memory_budget,
         domain=options.domain,
         normalized=options.normalized,
         output=output,
         threshold=options.threshold,
-    ).to(options.device)
+    )
     with captured(net) as network:
         check_labels(network, stored, options)
     data = Data(images, stored.labels, options.eps, options.norm, shape, options.images.start)
@@ -134,11 +136,13 @@ def _normalisation(options: argparse.Namespace) -> Any:
 
 
 @torch.no_grad()
-def _accepted_shape(model: nn.Module, own: tuple[int, ...], dtype: torch.dtype) -> tuple[int, ...]:
+def _accepted_shape(
+    model: nn.Module, own: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[int, ...]:
     shapes = likely_shapes(own)
     for shape in shapes:
         with contextlib.suppress(RuntimeError, ValueError, IndexError, AssertionError):
-            outputs = model(torch.zeros(2, *shape, dtype=dtype))
+            outputs = model(torch.zeros(2, *shape, dtype=dtype, device=device))
             if not isinstance(outputs, Tensor) or (outputs.dim() <= 2 and len(outputs) == 2):
                 return shape
     raise ValueError(

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import re
 
 import torch
+
+from .._resources import DEFAULT_MEMORY
 
 
 def number(text: str) -> float:
@@ -31,3 +34,19 @@ def device(text: str) -> torch.device:
         return torch.zeros(1, device=text).device
     except (RuntimeError, AssertionError, ImportError):
         raise argparse.ArgumentTypeError(f"there is no device {text!r} here; try cpu") from None
+
+
+def size(text: str) -> int:
+    """Bytes, or a number with K, M or G."""
+    found = re.fullmatch(r"(\d+\.?\d*) ?([KMG]?)(?:I?B)?", text.upper())
+    if found is None or not (count := int(float(found[1]) * 1024 ** " KMG".find(found[2] or " "))):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size, such as 500M or 8G")
+    return count
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    here = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.add_argument("--device", type=device, default=here, help="(default: cuda if present)")
+    parser.add_argument(
+        "--memory-budget", type=size, default=DEFAULT_MEMORY, help="working memory (default: 1G)"
+    )

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "property", help="a VNN-LIB 1.0 file of the unsafe set, which may be gzipped"
     )
     parser.add_argument("--timeout", type=values.number, default=60.0, help="seconds (default: 60)")
-    parser.add_argument("--device", type=values.device, default="cpu")
+    values.add_resources(parser)
     parser.add_argument("--out", type=Path, help="a file that also takes the result")
 
 
@@ -29,7 +29,11 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(f"--out would overwrite {options.out}; name another file")
         options.out.parent.mkdir(parents=True, exist_ok=True)
     result = verify(
-        options.network, options.property, timeout=options.timeout, device=options.device
+        options.network,
+        options.property,
+        timeout=options.timeout,
+        device=options.device,
+        memory_budget=options.memory_budget,
     )
     print(result, flush=True)
     if result.reason is not None:

@@ -23,7 +23,7 @@ from .._ladder.problems import TIMEOUT
 from .._methods import Auto
 from .._module import captured, wrap
 from .._network import Network
-from .._resources import Budget
+from .._resources import DEFAULT_MEMORY, Budget
 from .cases import CaseProblem, open_cases
 from .witnesses import witness_at
 
@@ -57,16 +57,19 @@ def verify(
     *,
     timeout: float = 60.0,
     device: str | torch.device = "cpu",
+    memory_budget: int = DEFAULT_MEMORY,
 ) -> Verification:
     """Decides a VNN-LIB ``property`` of an ONNX ``network`` within ``timeout`` seconds.
 
-    A witness is replayed in onnxruntime before it is reported.
+    A witness is replayed in onnxruntime before it is reported. ``memory_budget`` is bytes of
+    working memory on the ``device``.
     """
     check_positive(timeout, "timeout")
-    budget = Budget(deadline=time.monotonic() + timeout)
+    check_positive(memory_budget, "memory_budget")
+    budget = Budget(int(memory_budget), time.monotonic() + timeout)
     module, runtime = read_onnx(network)
     example = torch.from_numpy(np.zeros((1, *module.input_shape), runtime.dtype))
-    net = wrap(module, example).to(device)
+    net = wrap(module, example, memory_budget=memory_budget).to(device)
     try:
         unsafe = read_vnnlib(property, budget)
     except OutOfTimeError:
