@@ -21,7 +21,7 @@ from ._network import Network, check_capturable
 from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import Ball, InputSet, Region
-from ._resources import DEFAULT_MEMORY, Budget, evaluating, exact_arithmetic
+from ._resources import DEFAULT_MEMORY, Budget, evaluating, exact_arithmetic, memory_on
 from ._rounding import rounded_down
 from ._tensors import converted
 from ._units import Normalisation, Units, as_domain, as_normalisation
@@ -204,7 +204,10 @@ def captured(
     model = without_runners(net.model)
     tensors = itertools.chain(model.parameters(), model.buffers(), net.buffers(recurse=False))
     like = next(tensor for tensor in tensors if tensor.is_floating_point())
-    units, budget = Units(net.domain, net._normalized), Budget(net.memory_budget)
+    units, budget = (
+        Units(net.domain, net._normalized),
+        Budget(memory_on(like.device, net.memory_budget)),
+    )
     with (
         exact_arithmetic(like.device, proving=not training),
         evaluating(model, flags_only=training),

@@ -16,7 +16,7 @@ from ._graph.graph import Graph
 from ._proof.objectives import Objective
 from ._propagation.noise import rounding_noise
 from ._regions import InputSet
-from ._resources import Budget, out_of_memory
+from ._resources import Budget, if_it_fits
 
 _LEAST_MEMORY = 1 << 16
 
@@ -94,12 +94,9 @@ class Query:
 
     def within_memory(self, work: Callable[[Query], None]) -> None:
         """Runs ``work``. If memory runs out, it takes fewer images, then a smaller budget."""
-        try:
-            return work(self)
-        except (RuntimeError, MemoryError) as error:
-            if not out_of_memory(error) or (len(self) == 1 and self.budget.memory < _LEAST_MEMORY):
-                raise
-        # Only out here have the failed attempt's tensors been freed.
+        least = len(self) == 1 and self.budget.memory < _LEAST_MEMORY
+        if if_it_fits(lambda: work(self), must=least):
+            return None
         if len(self) > 1:
             return self.in_parts(len(self) // 2, lambda part: part.within_memory(work))
         self.budget = replace(self.budget, memory=self.budget.memory // 4)

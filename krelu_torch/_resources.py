@@ -61,17 +61,13 @@ class Budget:
 
     def pieces(self, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
         """Runs ``work`` on slices of ``count`` items in turn, halving them if memory runs out."""
-        results, start = [], 0
+        results, start = list[T](), 0
         while start < count:
             self.check()
             stop = min(count, start + size)
-            try:
-                results.append(work(slice(start, stop)))
-                start = stop
-            except (RuntimeError, MemoryError) as error:
-                if not out_of_memory(error) or stop - start == 1:
-                    raise
-                size = (stop - start) // 2
+            done = if_it_fits(partial(work, slice(start, stop)), must=stop - start == 1)
+            results += done
+            start, size = (stop, size) if done else (start, (stop - start) // 2)
         return results
 
 
@@ -82,10 +78,27 @@ def recomputing(work: Callable[..., T], kept: float, memory: float) -> Callable[
     return partial(checkpoint, work, use_reentrant=False, preserve_rng_state=False)
 
 
-def out_of_memory(error: Exception) -> bool:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and any(part in str(error) for part in _NO_MEMORY)
+def if_it_fits(work: Callable[[], T], *, must: bool) -> list[T]:
+    """The result, or none if memory ran out. Then the attempt's tensors have been freed."""
+    try:
+        return [work()]
+    except (RuntimeError, MemoryError) as error:
+        if must or not _out_of_memory(error):
+            raise
+    return []
+
+
+def memory_on(device: torch.device, wanted: int) -> int:
+    """On CUDA the default gives way to a third of what is free. A search can take twice that."""
+    if device.type != "cuda" or wanted != DEFAULT_MEMORY:
+        return wanted
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + cached) // 3
+
+
+def _out_of_memory(error: Exception) -> bool:
+    said = any(part in str(error) for part in _NO_MEMORY)
+    return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def cores() -> int:

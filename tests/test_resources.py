@@ -17,6 +17,7 @@ from krelu_torch._certification.settings import Settings
 from krelu_torch._cli import values
 from krelu_torch._cli.main import main
 from krelu_torch._programs import solvers
+from krelu_torch._resources import DEFAULT_MEMORY, memory_on
 from tests.accelerator import DEVICE, Accelerator
 from tests.support import Apply, by_hand, dense, export_onnx
 
@@ -115,6 +116,19 @@ def test_verify_takes_a_device_and_a_budget(tmp_path):
         assert kr.verify(*files, device=DEVICE, memory_budget=10**6).verdict == "unsat"
     with pytest.raises(ValueError, match="memory_budget"):
         kr.verify(*files, memory_budget=0)
+
+
+def test_on_cuda_the_default_budget_follows_the_free_memory(monkeypatch):
+    found = {
+        "mem_get_info": (20 << 30, 40 << 30),
+        "memory_reserved": 5 << 30,
+        "memory_allocated": 1 << 30,
+    }
+    for name, value in found.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    cuda, cpu = torch.device("cuda"), torch.device("cpu")
+    assert memory_on(cuda, DEFAULT_MEMORY) == 8 << 30 and memory_on(cuda, 1000) == 1000
+    assert memory_on(cpu, DEFAULT_MEMORY) == DEFAULT_MEMORY
 
 
 def test_sizes():

@@ -48,5 +48,5 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     here = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", type=device, default=here, help="(default: cuda if present)")
     parser.add_argument(
-        "--memory-budget", type=size, default=DEFAULT_MEMORY, help="working memory (default: 1G)"
+        "--memory-budget", type=size, default=DEFAULT_MEMORY, help="(default: 1G, or more on a GPU)"
     )

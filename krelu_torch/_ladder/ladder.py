@@ -16,7 +16,7 @@ import torch
 from .._methods import Method, Searching
 from .._parallel import in_threads, run_all
 from .._query import Query
-from .._resources import Budget, out_of_memory
+from .._resources import Budget, if_it_fits
 from .problems import TIMEOUT, Finding, Problems
 from .steps import Attempt, Step, Steps, attempt
 
@@ -93,18 +93,18 @@ class Ladder:
         """The prediction, the short attack and IBP, which gives every question its margin."""
         began, steps = time.monotonic(), self._steps
         try:
-            group = _posed(findings, precise)
+            posed = if_it_fits(lambda: _posed(findings, precise), must=len(findings) == 1)
         except Exception as error:
             if not precise:
                 raise
             reason = f"going on in float64 failed with {type(error).__name__}: {error}"
             yield from (self._given_up(finding, reason) for finding in findings)
             return
-        if group is None:
+        if not posed:
             for half in (findings[: len(findings) // 2], findings[len(findings) // 2 :]):
                 yield from self._begin(half, precise, waiting)
             return
-        _charge(group, time.monotonic() - began)
+        _charge(group := posed[0], time.monotonic() - began)
         if steps.short_attack is not None and not precise:
             self._take(steps.short_attack, group, self._left(group) / 2)
         refuted = group.query.refuted.cpu().tolist()
@@ -286,15 +286,9 @@ class Ladder:
         return min(left, self._budget.seconds)
 
 
-def _posed(findings: list[Finding], precise: bool) -> _Group | None:
-    """``None`` if they are too many for the memory."""
-    try:
-        query = findings[0].problems.pose([finding.row for finding in findings], precise)
-        query.offer(query.region.center.flatten(1)[:, None])
-    except Exception as error:
-        if len(findings) == 1 or not out_of_memory(error):
-            raise
-        return None
+def _posed(findings: list[Finding], precise: bool) -> _Group:
+    query = findings[0].problems.pose([finding.row for finding in findings], precise)
+    query.offer(query.region.center.flatten(1)[:, None])
     return _Group(findings, query)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -66,7 +66,7 @@ def verify(
     """
     check_positive(timeout, "timeout")
     check_positive(memory_budget, "memory_budget")
-    budget = Budget(int(memory_budget), time.monotonic() + timeout)
+    budget = Budget(deadline=time.monotonic() + timeout)
     module, runtime = read_onnx(network)
     example = torch.from_numpy(np.zeros((1, *module.input_shape), runtime.dtype))
     net = wrap(module, example, memory_budget=memory_budget).to(device)
@@ -83,7 +83,9 @@ def verify(
         )
     try:
         with captured(net) as model, torch.no_grad():
-            return _decide(model, runtime, unsafe.cases, budget)
+            return _decide(
+                model, runtime, unsafe.cases, replace(budget, memory=model.budget.memory)
+            )
     except OutOfTimeError:
         return Verification("timeout")
     except Exception as error:
