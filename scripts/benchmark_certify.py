@@ -27,6 +27,7 @@ def main() -> None:
     arguments.add_argument("--images", type=int, default=100)
     arguments.add_argument("--timeout", type=float, default=10.0)
     arguments.add_argument("--deployed", action="store_true")
+    arguments.add_argument("--device", default="cpu")
     options = arguments.parse_args()
     header(
         "case",
@@ -48,7 +49,7 @@ def main() -> None:
         for method in options.methods:
             began = time.perf_counter()
             report = kr.certify(
-                case.net,
+                case.net.to(options.device),
                 case.images,
                 case.labels,
                 eps=case.eps,
