@@ -48,6 +48,13 @@ def convolutions(seed=0):
     return nn.Sequential(*layers, nn.Linear(18, 2))
 
 
+def one_layer(inputs, neurons, seed):
+    """Unstable neurons on the cube from -1 to 1."""
+    model = dense(inputs, neurons, 1, seed=seed).double()
+    model[0].bias.data *= 0.1
+    return model, relaxed(model, kr.Ball(torch.zeros(1, inputs).double(), 1))[1]
+
+
 def hull_height(points, at):
     """The most that the last coordinate reaches on the points' hull, with the rest ``at``."""
     rest = np.vstack([points[:, :-1].T, np.ones(len(points))])
@@ -57,9 +64,7 @@ def hull_height(points, at):
 @given(seed=st.integers(0, 999))
 @torch.no_grad()
 def test_a_cut_from_the_inputs_touches_the_neurons_hull(seed):
-    model, x = dense(4, 6, 1, seed=seed).double(), torch.zeros(1, 4).double()
-    model[0].bias.data *= 0.1
-    _, relaxation = relaxed(model, kr.Ball(x, 1))
+    model, relaxation = one_layer(4, 6, seed)
     at = np.random.default_rng(seed).uniform(-1, 1, 4)
     point = np.concatenate([at, np.zeros(12)])
     cut = by_inputs(Variables(relaxation.map, 0), point, np.array([0]))
@@ -71,9 +76,7 @@ def test_a_cut_from_the_inputs_touches_the_neurons_hull(seed):
 @given(seed=st.integers(0, 999))
 @torch.no_grad()
 def test_a_cut_from_a_pair_nearly_touches_its_hull(seed):
-    model, x = dense(3, 2, 1, seed=seed).double(), torch.zeros(1, 3).double()
-    model[0].bias.data *= 0.1
-    _, relaxation = relaxed(model, kr.Ball(x, 1))
+    _, relaxation = one_layer(3, 2, seed)
     hulls = find_hulls(relaxation, 0, torch.tensor([[[0, 1]]]), 0)
     points, variables = lifted(hulls.vertices[0, 0].numpy()), Variables(relaxation.map, 0)
     at = np.random.default_rng(seed).dirichlet(np.ones(len(points))) @ points
@@ -86,13 +89,11 @@ def test_a_cut_from_a_pair_nearly_touches_its_hull(seed):
 @given(seed=st.integers(0, 999))
 @torch.no_grad()
 def test_the_facets_from_cdd_hold_at_real_points(seed):
-    model, x = dense(3, 3, 1, seed=seed).double(), torch.zeros(1, 3).double()
-    model[0].bias.data *= 0.1
-    _, relaxation = relaxed(model, kr.Ball(x, 1))
+    model, relaxation = one_layer(3, 3, seed)
     hulls, block = find_hulls(relaxation, 0, torch.tensor([[[0, 1, 2]]]), 0), relaxation.blocks[0]
     point = np.concatenate([np.zeros(6), block.upper[0].numpy() / 2])
     cuts = by_hulls(Variables(relaxation.map, 0), point, np.arange(3), hulls, Counter())
-    inputs = box_points(x - 1, x + 1, 500)[:, 0]
+    inputs = box_points(-torch.ones(3).double(), torch.ones(3).double(), 500)
     real = torch.cat([inputs, model[0](inputs), model[:2](inputs)], 1).numpy()
     assert len(cuts) >= 3 and (cuts.matrix @ real.T <= cuts.limits[:, None] + 1e-12).all()
 
