@@ -25,7 +25,7 @@ from .._tensors import halves
 from .blocks import Block
 from .errors import FEW, scaled
 from .maps import Added, AffineMap, dot
-from .tether import Parabolas, Tie
+from .tether import Tie
 
 Suggestion = TypeVar("Suggestion")
 
@@ -205,7 +205,6 @@ def dual_bound(
     affine.prepare(stop)
     gains: list[Tensor] = []
     added: Added = {}
-    untied: dict[int, Parabolas] = {} if tie is None else dict(tie.parabolas)
     losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
 
     def through_map(k: int, on_x: Tensor) -> Tensor:
@@ -224,9 +223,9 @@ def dual_bound(
             weight = on_z + weight
             pulled.append(on_x)
         own, choice = neurons[k], suggest(k, weight)
-        if k in untied:
+        if tie is not None and k in tie.parabolas:
             assert isinstance(own, ReLUs) and choice.on_x is not None
-            untied.pop(k).least(weight, on_x := choice.on_x, own.reach, gains, losses)
+            tie.parabolas[k].least(weight, on_x := choice.on_x, own.reach, gains, losses)
         else:
             on_x = own.least(weight, choice, gains, losses)
         for part in pulled:

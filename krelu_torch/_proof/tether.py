@@ -44,7 +44,7 @@ class Parabolas:
     """
 
     def __init__(self, b: Tensor, own: Tensor, passed: Tensor | None, slack: Tensor) -> None:
-        self.b, self._own, self._slack = b, own[:, None], slack
+        self._own, self._slack = own[:, None], slack
         self.passes = passed is not None
         self._whole, self._right = self._own, b * (2 * self._own)
         self._left, self._at_kink = self._right, (self._right * b).div_(2)
