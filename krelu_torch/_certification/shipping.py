@@ -38,7 +38,9 @@ def unpacked(content: bytes) -> tuple[BoundedModule, Settings]:
     net, layers, settings = cloudpickle.loads(content)
     for operation, layer in layers.items():
         adopt(operation, layer)
-    move(net, _own_device())
+    if (device := _own_device()) == "cpu":
+        return net, settings
+    move(net, device)
     try:
         with captured(net) as network, torch.no_grad():
             network.graph()
