@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
+from krelu_torch._dual.relaxation import Relaxation
 from tests.support import (
     assert_contains,
     ball_points,
@@ -59,14 +60,16 @@ def test_two_relu_passes_the_barrier_on_a_network_worked_by_hand():
 
 @pytest.mark.parametrize("norm", [1, 2, 3])
 @pytest.mark.parametrize("method", ["lp-all", kr.KReLU(k=2)], ids=str)
-def test_programs_on_balls(norm, method):
+def test_programs_on_balls(norm, method, monkeypatch):
     model, x = dense(5, 8, 8, 2), torch.rand(1, 5)
     net, ball = kr.wrap(model, x, domain=(0, 1)), kr.Ball(x, 0.8, norm)
     bounds = net.bounds(ball, method)
     assert_contains(bounds, outputs_at(model, ball_points(x, 0.8, norm, 3000).clamp(0, 1)))
-    # The triangle LP is without the layers' balls.
-    weaker = "lp-last" if method == "lp-all" and norm <= 2 else "alpha-crown"
-    assert (bounds.lower >= net.bounds(ball, weaker).lower - 1e-3).all()
+    if method == "lp-all":
+        # The triangle LP is without the layers' balls, so the ascent has to be too.
+        monkeypatch.setattr(kr.AlphaCrown, "_with_balls", False)
+        monkeypatch.setattr(Relaxation, "tether", lambda self, stop: None)
+    assert (bounds.lower >= net.bounds(ball, "alpha-crown").lower - 1e-3).all()
 
 
 def test_milp_gives_a_counterexample_and_handles_pooling():
