@@ -1,6 +1,13 @@
+import os
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+# Kernels are used from their first call, so that no result depends on when a compiler finishes.
+os.environ.setdefault("KRELU_KERNELS", "wait")
+os.environ.setdefault("KRELU_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
 
 settings.register_profile(
     "quick",

@@ -1,0 +1,8 @@
+"""Compiled kernels. Each stands in for plain torch code, which runs until it is ready."""
+
+from .dispatch import fused
+from .gradients import differentiable
+from .patches import cut_to, patches_of
+from .transposed import skipping_zeros
+
+__all__ = ["cut_to", "differentiable", "fused", "patches_of", "skipping_zeros"]
