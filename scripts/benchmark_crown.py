@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+import resource
 import warnings
+from functools import partial
 
 import torch
-from cases import Case, best_seconds, for_peer, header, margin_rows, parser, peer, row
+from cases import Case, best_seconds, cnn7, for_peer, header, margin_rows, parser, peer, row
 
 import krelu_torch as kr
 
 
-def peer_milliseconds(case: Case) -> tuple[float, int]:
+def peer_milliseconds(case: Case, repeats: int = 3) -> tuple[float, int]:
     """Its time for an image at its best batch size, and that size."""
     (net, box), times = for_peer(case), {}
     for size in (1, 2, 4, 8, 16, 32, 100, 1000):
@@ -21,17 +23,38 @@ def peer_milliseconds(case: Case) -> tuple[float, int]:
             rows = margin_rows(labels, 10)
             net.compute_bounds(x=(box(images),), C=rows, method="CROWN", bound_upper=False)
 
-        seconds = best_seconds(bound)
+        seconds = best_seconds(bound, repeats)
         times[len(images)] = 1000 * seconds / len(images)
         if seconds > 0.7:
             break
     return min((time, size) for size, time in times.items())
 
 
+def large() -> None:
+    """CNN7 with random weights, at the eps that leave about 0.5% and 20% of it unstable."""
+    torch.manual_seed(0)
+    model, x = cnn7(3, 32).eval(), torch.rand(1, 3, 32, 32)
+    net, label, runs = kr.wrap(model, x, domain=(0, 1)), model(x).argmax(1), []
+    for eps in (0.0006, 0.015):
+        case = Case("cnn7", model, net, x, label, eps, {})
+        seconds = best_seconds(partial(net.margins, kr.Ball(x, eps), label, "crown"), 2)
+        runs.append((case, seconds))
+    # The peer goes last, so that the peak so far is this package's.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    header("CNN7, eps", "unstable", "seconds", "peak GB", "auto_LiRPA", "ratio")
+    for case, seconds in runs:
+        inner = net.layer_bounds(kr.Ball(x, case.eps)).values()
+        unstable = torch.cat([((b.lower < 0) & (b.upper > 0)).flatten() for b in inner])
+        theirs = peer_milliseconds(case, 1)[0] / 1000 if peer() else math.nan
+        row(case.eps, f"{unstable.float().mean():.1%}", seconds, peak, theirs, theirs / seconds)
+
+
 @torch.no_grad()
 def main() -> None:
     warnings.simplefilter("ignore")
-    names = parser(__doc__).parse_args().cases
+    names = parser(f"{__doc__} The case cnn7 goes by itself.").parse_args().cases
+    if names == ["cnn7"]:
+        return large()
     header(
         "case",
         "above attack",

@@ -13,6 +13,7 @@ from .._norms import length
 from .._rounding import tiny, up
 from .._spectra import spectral_norm
 from .base import AffineLayer, Roundings
+from .kernels import rows_times
 from .rows import Rows, Shape
 
 
@@ -61,15 +62,7 @@ class BoundedLinear(AffineLayer):
         return Roundings(terms + 1, outputs + 1, 4 * self.rounded, constant)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
-        values, weight = rows.dense().values, self.weight
-        wide = weight.shape[1] >= max(256, 2 * len(weight)) and values.numel() >= 64 * len(weight)
-        if wide and values.device.type == "cpu" and not values.requires_grad:
-            # A neuron that is dead for all these rows needs no part in the costliest product.
-            live = values.flatten(0, -2).abs().sum(0).nonzero()[:, 0]
-            if len(live) < 0.75 * len(weight):
-                values = values.gather(-1, live.expand(*values.shape[:-1], -1))
-                weight = weight.index_select(0, live)
-        return [Rows(values @ weight, rows.owner)]
+        return [Rows(rows_times(rows.dense().values, self.weight), rows.owner)]
 
     def operator_norm(self, scale: Tensor, shape: Shape) -> float:
         scale = scale.reshape(-1, len(self.weight)).amax(0)

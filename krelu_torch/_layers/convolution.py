@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._fusion import skipping_zeros
 from .._norms import length
 from .._spectra import convolution_norm
 from .affine import in_dtype_of, size_of_constant
 from .base import AffineLayer, Roundings
-from .kernels import convolve, convolve_transposed
+from .kernels import convolve, convolve_transposed, rows_times
 from .rows import Pair, Rows, Shape
 
 
@@ -81,15 +83,19 @@ class BoundedConv2d(_Convolution):
 
     def _transposed(self, values: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:
         flat = values.flatten(0, -4)
-        plain = self.groups == 1 and self.dilation == (1, 1)
-        if plain and flat.shape[2:] == (1, 1) and not any((*padding, *extra)):
-            result = (flat.flatten(1) @ self.weight.flatten(1)).unflatten(1, self.weight.shape[1:])
-        elif plain and self.weight.shape[1] < 8 and self.stride[0] == self.stride[1] > 1:
-            result = self._transposed_by_phase(flat, padding, extra)
+        options = self.stride, padding, extra, self.groups, self.dilation
+        if self.groups > 1 or self.dilation != (1, 1):
+            result = convolve_transposed(flat, self.weight, None, *options)
+        elif flat.shape[2:] == (1, 1) and not any((*padding, *extra)):
+            result = rows_times(flat.flatten(1), self.weight.flatten(1))
+            result = result.unflatten(1, self.weight.shape[1:])
         else:
-            result = convolve_transposed(
-                flat, self.weight, None, self.stride, padding, extra, self.groups, self.dilation
-            )
+            plain = partial(convolve_transposed, flat, self.weight, None, *options)
+            if self.weight.shape[1] < 8 and self.stride[0] == self.stride[1] > 1:
+                plain = partial(self._transposed_by_phase, flat, padding, extra)
+            axes = zip(flat.shape[2:], self.weight.shape[2:], *options[:3], strict=True)
+            height, width = ((n - 1) * step + k - 2 * pad + more for n, k, step, pad, more in axes)
+            result = skipping_zeros(plain, flat, self.weight, self.stride, padding, (height, width))
         return result.reshape(*values.shape[:-3], *result.shape[1:])
 
     def _transposed_by_phase(self, flat: Tensor, padding: Pair, extra: Sequence[int]) -> Tensor:

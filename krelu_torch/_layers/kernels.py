@@ -1,4 +1,4 @@
-"""Convolutions that are plain sums of products.
+"""Convolutions and matrix products that are plain sums of products.
 
 Winograd's algorithm and the FFT spread their error over a tile, which no error term here covers.
 ``exact_arithmetic`` switches off the libraries that may choose them. Where torch has no such
@@ -10,12 +10,30 @@ from __future__ import annotations
 import platform
 from collections.abc import Sequence
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._fusion import skipping_zeros
 from .rows import Pair
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
+# Skipping pays below this share of live neurons, less what it takes to find them in narrow layers.
+_MOST_LIVE, _LEAST_WIDTH = 0.85, 64
+
+
+def rows_times(rows: Tensor, weight: Tensor) -> Tensor:
+    """``rows @ weight``. On a CPU, the neurons that are dead for a run of rows take no part."""
+    flat = rows.reshape(rows.shape[:-1].numel(), rows.shape[-1])
+    tracked = torch.is_grad_enabled() and (rows.requires_grad or weight.requires_grad)
+    if not flat.is_cpu or tracked or len(flat) < 64 or weight.shape[1] < _LEAST_WIDTH:
+        return rows @ weight
+    sample = flat[:: len(flat) // 8 | 1]
+    if sample.count_nonzero() > (_MOST_LIVE - _LEAST_WIDTH / 2 / weight.shape[1]) * sample.numel():
+        return rows @ weight
+    images, kernel = flat[..., None, None], weight[..., None, None]
+    result = skipping_zeros(lambda: flat @ weight, images, kernel, (1, 1), (0, 0), (1, 1))
+    return result.reshape(*rows.shape[:-1], -1)
 
 
 def _is_direct(images: Tensor, groups: int) -> bool:

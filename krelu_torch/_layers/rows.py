@@ -10,6 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._fusion import cut_to, differentiable, patches_of
+from .._tensors import slices
+
 Shape = tuple[int, ...]
 Pair = tuple[int, int]
 
@@ -30,11 +33,15 @@ class Window:
     _entries: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
+    def corners(self) -> Tensor:
+        axes = zip(slices(self.position, 1), self.stride, self.offset, strict=True)
+        return torch.stack([place * stride - offset for place, stride, offset in axes], 1)
+
+    @cached_property
     def cells(self) -> tuple[Tensor, Tensor]:
         """Each entry's flat index in the image, and whether it is inside: ``[tiles, h * w]``."""
         y, x = (
-            self.position[:, axis, None] * self.stride[axis]
-            + (torch.arange(self.size[axis], device=self.position.device) - self.offset[axis])
+            self.corners[:, axis, None] + torch.arange(self.size[axis], device=self.corners.device)
             for axis in (0, 1)
         )
         near_y, near_x = y.clamp(0, self.image[0] - 1), x.clamp(0, self.image[1] - 1)
@@ -42,13 +49,27 @@ class Window:
         inside = (y == near_y)[:, :, None] & (x == near_x)[:, None, :]
         return index.flatten(1), inside.flatten(1)
 
-    def entries(self, owner: Tensor, planes: int) -> Tensor:
-        """The flat indices of all patches' entries in a batch of images with so many planes."""
-        if planes not in self._entries:
-            area = math.prod(self.image)
-            starts = (owner[:, None] * planes + torch.arange(planes, device=owner.device)) * area
-            self._entries[planes] = (starts[:, :, None] + self.cells[0][:, None]).flatten()
-        return self._entries[planes]
+    def read(self, images: Tensor, owner: Tensor) -> Tensor:
+        """Each tile's patch of its ``owner`` among the images. Outside them it holds anything."""
+
+        def by_index() -> Tensor:
+            if (planes := math.prod(images.shape[1:-2])) not in self._entries:
+                starts = owner[:, None] * planes + torch.arange(planes, device=owner.device)
+                entries = starts[:, :, None] * math.prod(self.image) + self.cells[0][:, None]
+                self._entries[planes] = entries.flatten()
+            return images.reshape(-1).index_select(0, self._entries[planes])
+
+        assert images.shape[-2:] == self.image
+        return patches_of(by_index, images, owner, self.corners, self.size)
+
+    def cut(self, patches: Tensor) -> Tensor:
+        """The patches, which it may overwrite, with zeros outside the image."""
+
+        def by_mask() -> Tensor:
+            inside = self.cells[1].reshape(len(patches), *[1] * (patches.dim() - 3), *self.size)
+            return patches.mul_(inside.to(patches.dtype))
+
+        return cut_to(by_mask, patches, self.corners, self.image)
 
 
 @dataclass(frozen=True)
@@ -77,13 +98,16 @@ class Rows:
             return tensor[self.owner].unsqueeze(1)
         if self.window is None:
             return tensor.index_select(0, self.owner).unsqueeze(1)
-        planes = math.prod(self.values.shape[2:-2])
-        patches = tensor.reshape(-1).index_select(0, self.window.entries(self.owner, planes))
+        patches = self.window.read(tensor, self.owner)
         return patches.reshape(len(self.owner), 1, *self.values.shape[2:])
 
     def dot(self, tensor: Tensor) -> Tensor:
         """The rows' values at ``[batch, *shape]``: ``[tiles, rows]``."""
         return (self.align(tensor).flatten(2) @ self.values.flatten(2).mT).squeeze(1)
+
+    def size_at(self, tensor: Tensor) -> Tensor:
+        """The same, with each coefficient's absolute value."""
+        return _size_at(self.values.flatten(2), self.align(tensor).flatten(2))
 
     def dense(self) -> Rows:
         if self.window is None:
@@ -105,8 +129,7 @@ class Rows:
             (old.stride[0] * stride[0], old.stride[1] * stride[1]),
             (old.offset[0] * stride[0] + padding[0], old.offset[1] * stride[1] + padding[1]),
         )
-        inside = window.cells[1].reshape(len(values), *[1] * (values.dim() - 3), *window.size)
-        rows = Rows(values.mul_(inside.to(values.dtype)), self.owner, window)
+        rows = Rows(window.cut(values), self.owner, window)
         return rows.dense() if math.prod(window.size) >= math.prod(image) else rows
 
     def __add__(self, other: Rows) -> Rows:
@@ -126,3 +149,8 @@ class Rows:
         size = (before[0] + after[0], before[1] + after[1])
         window = replace(mine, size=size, offset=(before[0], before[1]))
         return Rows(grown(self.values, mine) + grown(other.values, theirs), self.owner, window)
+
+
+@differentiable
+def _size_at(values: Tensor, sizes: Tensor) -> Tensor:
+    return (values.abs() * sizes).sum(2)

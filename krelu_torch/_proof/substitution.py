@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds, middle_and_radius, radius_around, size_of
+from .._fusion import differentiable
 from .._graph.graph import Graph
 from .._layers.base import AffineLayer, Line
 from .._layers.rows import Rows
@@ -41,16 +42,35 @@ class Band:
     slope: Tensor
     spread: Tensor
     gap: Tensor
+    inputs: Bounds
+    anchor: Tensor
+    #: How many activations' losses are summed.
+    depth: int
     _gaps: dict[int, Tensor] = field(default_factory=dict)
 
     def gap_in_sum(self, terms: int) -> Tensor:
         """The gap, with room for the rounding of a sum. It is negative where the lines cross."""
         if terms not in self._gaps:
-            share = gamma(terms + FEW, self.gap.dtype)
+            share = gamma(terms + self.depth + FEW, self.gap.dtype)
             self._gaps[terms] = torch.add(
                 self.gap, self.gap.detach().abs(), alpha=share * (1 + share)
             )
         return self._gaps[terms]
+
+    @cached_property
+    def beyond(self) -> Tensor:
+        """How far ``dz`` can be from the one line on the side of the other."""
+        apart = torch.maximum(*(self.spread * (end - self.anchor) for end in self.inputs)).relu()
+        far = self.gap.relu().add(apart, alpha=2) + 2 * tiny(apart.dtype)
+        return grown(far, apart[0].numel() + self.depth + 2 * FEW)
+
+
+@differentiable
+def _through_band(
+    values: Tensor, slope: Tensor, spread: Tensor, *gaps: Tensor
+) -> tuple[Tensor, ...]:
+    size = values.abs()
+    return (values * slope).addcmul_(size, spread, value=-1), *((size * gap).sum(2) for gap in gaps)
 
 
 def anchors_for(graph: Graph, region: InputSet) -> Anchors:
@@ -81,7 +101,7 @@ class Linearisation:
         if graph.proved:
             gap = gap + self._band_error(index, inputs, lower, upper)
         self.anchors.place(index, middle, outputs)
-        self.bands[index] = Band(slope, upper.slope - slope, gap)
+        self.bands[index] = Band(slope, upper.slope - slope, gap, inputs, x, len(graph.activations))
 
     @torch.no_grad()
     def _band_error(self, index: int, inputs: Bounds, lower: Line, upper: Line) -> Tensor:
@@ -109,38 +129,50 @@ class Linearisation:
         pending: dict[int, Rows],
         visit: Callable[[int, Rows], None] | None = None,
         stop: int = 0,
+        rising: bool = False,
     ) -> tuple[Rows, Tensor | float]:
-        """Rows on the node ``stop``, and what the activations' gaps take off: ``[tiles, rows]``."""
+        """Rows on the node ``stop``, and what the activations' gaps take off: ``[1, tiles, rows]``.
+
+        If ``rising``, a second entry is how far the pending rows can exceed those on ``stop``.
+        """
         loss: Tensor | float = 0.0
 
         def through(index: int, rows: Rows) -> Rows:
             nonlocal loss
-            band, size = self.bands[index], rows.values.abs()
-            terms = rows.width + len(self.graph.activations)
-            loss = loss + rows.holding(size).dot(
-                band.gap_in_sum(terms) if self.graph.proved else band.gap
-            )
-            values = rows.values * rows.align(band.slope)
-            return rows.holding(values.addcmul_(size, rows.align(band.spread), value=-1))
+            band, terms = self.bands[index], rows.width
+            parts = [
+                band.slope,
+                band.spread,
+                band.gap_in_sum(terms) if self.graph.proved else band.gap,
+            ]
+            parts += [band.beyond] if rising else []
+            lines = (rows.align(part).flatten(2) for part in parts)
+            values, *lost = _through_band(rows.values.flatten(2), *lines)
+            loss = loss + (torch.stack(lost) if rising else lost[0][None])
+            return rows.holding(values.reshape(rows.values.shape))
 
         rows = pull_back(self.graph, pending, through, stop, visit)
         assert rows is not None
         return rows, loss
 
     def fall(
-        self, pending: dict[int, Rows], visit: Callable[[int, Rows], None] | None = None
+        self,
+        pending: dict[int, Rows],
+        visit: Callable[[int, Rows], None] | None = None,
+        rising: bool = False,
     ) -> Tensor:
-        """``[tiles, rows]``: how far the rows can fall, but for the error of their own node."""
+        """``[1, tiles, rows]``: how far the rows can fall, but for the error of their own node.
+
+        ``rising`` is for a box, and adds a rougher bound on how far they can rise.
+        """
         region = self.region
+        assert region.is_box or not rising
         stop = min(self._last_box, *pending) if region.is_box else 0
-        rows, loss = self.substitute(pending, visit, stop)
+        rows, loss = self.substitute(pending, visit, stop, rising)
         if visit is not None:
             visit(stop, rows)
         if region.is_box:
-            # Rows that have passed an activation are nobody else's, and are the widest of all.
-            spent = isinstance(loss, Tensor) and not rows.values.requires_grad
-            size = rows.values.abs_() if spent else rows.values.abs()
-            fall = rows.holding(size).dot(self.anchors.reach(stop))
+            fall = rows.size_at(self.anchors.reach(stop)).expand(1 + rising, -1, -1)
             return (grown(fall, rows.width + 1) if self.graph.proved else fall) + loss
         room, weight = None, rows.values
         if region.cut:
@@ -148,7 +180,7 @@ class Linearisation:
         if region.unit is not None:
             weight = weight * rows.align(region.unit[:, None])
         eps = region.eps[rows.owner][:, None, None]
-        return steepest_descent(weight.flatten(2), eps, region.norm, room)[0] + loss
+        return steepest_descent(weight.flatten(2), eps, region.norm, room)[0][None] + loss
 
     def neuron_bounds(self, node: int, falls: Tensor) -> Bounds:
         """From each neuron's ``fall`` downwards and upwards, ``[batch, 2, *shape]``."""
@@ -162,7 +194,7 @@ class Linearisation:
         """``[batch, rows]``."""
 
         def fall(part: Objective, images: slice) -> Tensor:
-            return self.fall(seed(self.graph, node, part, images))
+            return self.fall(seed(self.graph, node, part, images))[0]
 
         kept = (
             objective.weight.shape[:2].numel() * self.graph.total * objective.weight.element_size()
@@ -179,8 +211,8 @@ class Linearisation:
 
         def work(part: Objective, images: slice) -> Tensor:
             rows, loss = self.substitute(seed(graph, graph.output, part, images))
-            own = grown(rows.holding(rows.values.detach().abs()).dot(error), rows.width)
-            fall = rows.dot(center) + own + loss
+            own = grown(rows.holding(rows.values.detach()).size_at(error), rows.width)
+            fall = ((rows.dot(center) + own)[None] + loss)[0]
             return torch.cat([rows.values.flatten(2), fall[..., None]], 2)
 
         both = in_pieces(objective, graph.widest, self.budget, work)
@@ -196,7 +228,7 @@ def lower_on_box(
         radius = up(radius_around(box, middle))
 
     def fall(rows: Rows) -> Tensor:
-        return grown(rows.holding(rows.values.abs()).dot(radius), rows.width)
+        return grown(rows.size_at(radius), rows.width)
 
     return _lower_from(Anchors(graph, node, middle, radius), node, fall, objective, budget)
 

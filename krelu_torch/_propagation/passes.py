@@ -109,12 +109,16 @@ class Propagation:
             # stable. The other side is needed only if that fails.
             down = ~layer.unstable(Bounds(anchor, torch.maximum(anchor, bounds.upper)))
             sides = torch.stack([down, ~down], 1)
-            falls = neuron_falls(self.linear, source, sides & wanted[:, None])
+            # A rough bound on a stable neuron's far side comes with the same row. It tightens the
+            # next intervals, which then leave fewer rows, and the error terms.
+            rising = effort is Effort.UNSTABLE and self.graph.proved and self.region.is_box
+            first = neuron_falls(self.linear, source, sides & wanted[:, None], rising)
             if effort is not Effort.ALL:
-                wanted = wanted & layer.unstable(self.linear.neuron_bounds(source, falls))
-            falls = torch.minimum(
-                falls, neuron_falls(self.linear, source, ~sides & wanted[:, None])
-            )
+                wanted = wanted & layer.unstable(self.linear.neuron_bounds(source, first[0]))
+            second = neuron_falls(self.linear, source, ~sides & wanted[:, None])
+            falls = torch.minimum(first[0], second[0])
+            if rising:
+                bounds = _intersection(bounds, self.linear.neuron_bounds(source, first[1].flip(1)))
             found = self.linear.neuron_bounds(source, falls)
             bounds = _intersection(bounds, found)
             usable = found.upper - found.lower < math.inf

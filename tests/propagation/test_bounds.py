@@ -10,6 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
 from krelu_torch._layers.affine import BoundedLinear
+from krelu_torch._module import captured
+from krelu_torch._propagation.neurons import neuron_falls
+from krelu_torch._propagation.passes import Effort, Propagation
+from krelu_torch._resources import Budget
 from tests.support import (
     PROPAGATION,
     assert_contains,
@@ -236,3 +240,20 @@ def test_reference_results(case):
             looser = (theirs - ours) / (1 + np.abs(theirs))
             # The reference has no error terms, and a deep network amplifies those of float32.
             assert looser.max() < 1e-3 if dtype == torch.float64 else np.median(looser) < 1e-2
+
+
+@given(seed=st.integers(0, 10**6), eps=st.sampled_from([0.003, 0.03, 0.3]))
+@torch.no_grad()
+def test_a_row_also_bounds_the_far_side(seed, eps):
+    model, x = dense(2, 8, 8, 8, 1, seed=seed).double(), torch.rand(1, 2).double()
+    model[3] = [nn.ReLU(), nn.Tanh(), nn.LeakyReLU(-0.5)][seed % 3]
+    with captured(kr.wrap(model, x)) as network:
+        graph, region = network.graph(), network.inputs(kr.Ball(x, eps))
+    linear = Propagation(graph, region, Budget()).run(Effort.UNSTABLE).linear
+    node = graph.source(max(graph.activations))
+    near, far = neuron_falls(linear, node, torch.ones(1, 2, 1, 8, dtype=torch.bool), rising=True)
+    lower, upper = linear.neuron_bounds(node, far.flip(1))
+    values = model[:5](x + eps * torch.cartesian_prod(*[torch.linspace(-1, 1, 41).double()] * 2))
+    assert (lower <= values).all() and (values <= upper).all()
+    if seed % 3 != 1 and not any(band.spread.any() for band in linear.bands.values()):
+        torch.testing.assert_close(far.flip(1), near, atol=1e-9, rtol=0)
