@@ -10,7 +10,7 @@ import torch
 from cases import SHARED, Case, header, row
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.adam import Schedule
 from krelu_torch._dual.bounding import minimise, tighten_block
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls, find_hulls

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds
-from .._dual.ascent import Ascent, Schedule, columns
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, columns
 from .._dual.relaxation import Relaxation
 from .._proof.boxes import not_above
 from .._proof.frontier import Frontier

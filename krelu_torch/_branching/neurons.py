@@ -9,12 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule, rows_at_once
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, rows_at_once
 from .._dual.multipliers import Triangles, typical_size
 from .._dual.relaxation import Relaxation
 from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier
-from .._tensors import parts, slices
+from .._tensors import parts
 from .choosing import most_urgent
 
 #: Takes a root and the signs of all neurons before it, and returns that linear piece's bound.
@@ -124,7 +125,7 @@ class NeuronSearch:
         dtype, layout = self.objective.dtype, torch.contiguous_format
         states = parts(state.T.to(dtype, memory_format=layout)[None], self._state_sizes, 1)
         splits = parts(signs.T.to(dtype, memory_format=layout)[None], self.sizes, 1)
-        scales = slices(self._scale.index_select(0, root).T.contiguous(), 0)
+        scales = parts(self._scale.index_select(0, root).T.contiguous()[None], [1] * len(splits), 1)
         objective = self.objective.index_select(0, root).T.contiguous()[None]
         return self._first.resumed(objective, states, splits, scales)
 
@@ -159,8 +160,7 @@ class NeuronSearch:
         own = [ascent.multipliers[k] for k in self.blocks]
         uncut = {k: ascent.weight(k) for k in ascent.shares}
         gains = [
-            # Any neuron that is still relaxed comes before one that is not.
-            m.gains(uncut.get(k))[0].nan_to_num_(0).add_(m.free[0] - 1)
+            m.gains(uncut.get(k))[0]
             if isinstance(m, Triangles)
             else torch.full_like(m.weight[0], -1)
             for k, m in zip(self.blocks, own, strict=True)

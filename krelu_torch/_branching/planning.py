@@ -10,7 +10,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule, bound_columns, rows_at_once
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, bound_columns, rows_at_once
 from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule, bound_columns, columns
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, bound_columns, columns
 from .._dual.relaxation import Relaxation
 from .._krelu.paying import DOUBLING, fan_in_that_pays
 from .._krelu.windows import add_windows

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent
 from .._dual.relaxation import Relaxation
 from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier

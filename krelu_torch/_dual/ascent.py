@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._proof.fanin import FanInCuts
 from .._proof.maps import INPUT
 from .._proof.objectives import Objective
 from .._tensors import array
+from .adam import Adam, Schedule
 from .groups import multipliers_for
 from .multipliers import Fans, Multipliers, Triangles
 from .relaxation import Relaxation
@@ -22,24 +22,6 @@ from .shares import Shares, fresh_shares
 
 if TYPE_CHECKING:
     from .._proof.cuts import Variables
-
-# Adam's decay rates. They are short, as the gradient jumps whenever the minimiser does.
-_MOMENTUM, _MEMORY = 0.6, 0.9
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The step size falls geometrically from ``rate``, by the factor ``steps`` in all."""
-
-    steps: int
-    rate: float = 0.4
-
-    def cooling(self, step: int) -> float:
-        return float(self.steps ** (-step / self.steps))
-
-    def size(self, step: int) -> float:
-        unbiased = (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - _MOMENTUM ** (step + 1))
-        return float(self.rate * unbiased * self.cooling(step))
 
 
 class Average:
@@ -97,7 +79,7 @@ class Ascent:
         #: Each block's cuts, in the order in which they take their shares.
         self.shares = {k: own for k, own in shares.items() if own}
         self._cuts = {k: [(s.terms, s.suggest) for s in own] for k, own in self.shares.items()}
-        self._moments: dict[Multipliers | Shares, tuple[Tensor, Tensor]] = {}
+        self._adam = Adam()
         self.lower = self._evaluate()
 
     def with_shares(self, shares: dict[int, list[Shares]]) -> Ascent:
@@ -121,7 +103,7 @@ class Ascent:
         root = Ascent(self._relaxation, self.stop, self.objective, shares={})
         return root.with_shares(
             {
-                k: [shares.resumed(shares.state, root.multipliers[k]) for shares in own]
+                k: [shares.resumed(shares.state.clone(), root.multipliers[k]) for shares in own]
                 for k, own in self.shares.items()
             }
         )
@@ -180,22 +162,18 @@ class Ascent:
         return self.multipliers[k].suggest(weight)
 
     def _minimiser(self) -> Tensor:
-        return self._plane.step()
+        return self._plane.step
 
-    def _step(self, size: float, cooling: float, average: Average | None) -> None:
+    def _step(self, average: Average | None) -> None:
         outputs = {INPUT: self._minimiser()}
         outputs[-1] = self.map.start(outputs[INPUT])
 
         def activate(k: int, x: Tensor) -> Tensor:
             if k not in self.multipliers:
                 return x
-            own = self.multipliers[k]
-            own.observe(x)
-            z, gradient = own.forward(x, cooling)
-            self._move(own, gradient, size)
+            z = self.multipliers[k].advance(x, self._adam)
             for shares in reversed(self.shares.get(k, [])):
-                z, gradient = shares.forward(outputs, x, z)
-                self._move(shares, gradient, size * shares.pace)
+                z = shares.advance(outputs, x, z, self._adam)
             if average is not None:
                 average.add(k, x, z, self.weight(k))
             outputs[k] = z
@@ -204,17 +182,6 @@ class Ascent:
         if average is not None:
             average.begin(outputs)
         self.map.forward(self.stop, outputs[-1], activate)
-
-    def _move(self, own: Multipliers | Shares, gradient: Tensor, size: float) -> None:
-        if own in self._moments:
-            mean, square = self._moments[own]
-            mean.lerp_(gradient, 1 - _MOMENTUM)
-            square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
-        else:
-            mean, square = gradient * (1 - _MOMENTUM), (gradient * gradient).mul_(1 - _MEMORY)
-            self._moments[own] = mean, square
-        own.state = torch.addcmul(own.state, mean, square.add_(1e-30).rsqrt(), value=size)
-        own.project()
 
     def average(self, schedule: Schedule) -> Average:
         """Takes the schedule's steps, and gives the mean of their minimisers."""
@@ -228,7 +195,8 @@ class Ascent:
         for step in range(schedule.steps if self.multipliers else 0):
             if step and (self.budget.seconds <= 0 or _passed(self.lower, goal, step)):
                 break
-            self._step(schedule.size(step), schedule.cooling(step), average)
+            self._adam.size, self._adam.cooling = schedule.size(step), schedule.cooling(step)
+            self._step(average)
             self.lower = torch.maximum(self.lower, self._evaluate())
         return self
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from .._proof.objectives import Objective
 from .._query import Query
 from .._tensors import halves
-from .ascent import Ascent, Schedule, columns, rows_at_once
+from .adam import Schedule
+from .ascent import Ascent, columns, rows_at_once
 from .relaxation import Relaxation
 from .tied import TiedAscent, ascent_kind
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from .._proof.blocks import Block
 from .._proof.dual import Choice, HullSets
 from .._tensors import halves, parts
-from .multipliers import Fans, Multipliers, Triangles
+from .adam import Adam
+from .multipliers import Fans, Multipliers, Triangles, lower_slope, within_limits
 
 
 def multipliers_for(block: Block, rows: int) -> Multipliers:
@@ -75,7 +76,9 @@ class Groups(Triangles):
     def suggest(self, weight: Tensor) -> Choice:
         members = self._members
         own, tilt, shift = parts(self.state, [self.block.size, members.slots, members.slots], 1)
-        on_x, each = self._lines(weight, own), members.deal(weight * self.free * members.share)
+        self.weight, self._positive = weight, weight.sign().relu_()
+        self.slope = torch.lerp(self.chord, lower_slope(own, self.chord, self.free), self._positive)
+        on_x, each = weight * self.slope, members.deal(weight * (self.free * members.share))
         if self._unit is None:
             self._unit = _unit(each.abs())
         tilt = tilt.reshape(each.shape) * self._unit / 4
@@ -85,21 +88,20 @@ class Groups(Triangles):
         weights = torch.cat([torch.addcmul(tilt, on_z, self._dealt_slope).neg_(), on_z], 2)
         return Choice(on_x + members.collect(tilt), weights)
 
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
         assert self._unit is not None
+        self._observe(x)
         members = self._members
-        at_x, at_z = halves(members.minimiser(self._unit, cooling), 2)
+        at_x, at_z = halves(members.minimiser(self._unit, adam.cooling), 2)
         residual = torch.addcmul(at_z, self._dealt_slope, at_x, value=-1)
         offset = members.collect(residual) * members.share
         on_own = self.weight.relu() * self.free * (x - members.collect(at_x) * members.share)
         on_tilt, on_shift = members.deal(x) - at_x, residual - members.deal(offset)
-        offset = torch.addcmul(self._offset() * members.alone, offset, self.free)
+        alone = (1 - self._positive).mul_(self.intercept * members.alone)
         gradient = torch.cat([on_own, on_tilt.flatten(1, 2), on_shift.flatten(1, 2)], 1)
-        return offset.addcmul_(self.slope, x), gradient
-
-    def project(self) -> None:
-        own, others = parts(self.state, [self.block.size, 2 * self._members.slots], 1)
-        self.state = torch.cat([torch.minimum(own.relu(), self.limit), others], 1)
+        adam.move(self, self.state, gradient)
+        within_limits(self.state.narrow(1, 0, self.block.size), self.free)
+        return alone.addcmul_(offset, self.free).addcmul_(self.slope, x)
 
 
 class CurveGroups(Fans):
@@ -131,18 +133,18 @@ class CurveGroups(Fans):
         on_x = torch.addcmul(self._tilt, self._each, self._slope).mul_(self._taken).neg_()
         return Choice(None, torch.cat([on_x, self._each * self._taken], 2), places)
 
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
         assert self._unit is not None
-        members, (z, on_places) = self._members, super().forward(x, cooling)
-        at_x, least, most = parts(members.minimiser(self._unit, cooling), [members.shape[2]] * 3, 2)
+        members, (z, on_places) = self._members, self._forward(x)
+        vertex = members.minimiser(self._unit, adam.cooling)
+        at_x, least, most = parts(vertex, [members.shape[2]] * 3, 2)
         apart = members.deal(x) - at_x
         change = torch.where(self._each > 0, least, most).addcmul_(
             self._slope, apart
         ) - members.deal(z)
         on_taken = torch.addcmul(self._each * change, self._tilt, apart)
         gradient = torch.cat([on_places, on_taken.flatten(1, 2), apart.flatten(1, 2)], 1)
-        return z + members.collect(change * self._taken) * members.share, gradient
-
-    def project(self) -> None:
-        shares, tilt = parts(self.state, [sum(self._sizes[:2]), self._sizes[2]], 1)
-        self.state = torch.cat([shares.clamp(0, 1), tilt], 1)
+        z = z + members.collect(change * self._taken) * members.share
+        adam.move(self, self.state, gradient)
+        self.state.narrow(1, 0, sum(self._sizes[:2])).clamp_(0, 1)
+        return z

@@ -6,17 +6,24 @@ Every tensor is ``[batch, neurons, rows]``, and every row has variables of its o
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._bounds import Bounds
-from .._layers.hinges import relu_chord
+from .._fusion import fused
 from .._proof.blocks import Block
-from .._proof.dual import Choice, Curves, Neurons, ReLUs
+from .._proof.dual import Choice, Curves, Neurons, ReLUs, Rule
 from .._tensors import halves
+from .adam import Adam, climb
 
 _UNCUT = 0.7
+# How much of the typical ``x`` each forward sweep replaces.
+_RECENT = 0.3
+# A split's multiplier is at most what a half-precision number can store.
+_MOST = 6e4
 
 
 class Multipliers(ABC):
@@ -33,18 +40,11 @@ class Multipliers(ABC):
         """How to bound ``weight . z``."""
 
     @abstractmethod
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
-        """``z`` on the lines that ``suggest`` chose, and the gradient in ``state``.
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
+        """Returns ``z`` on the lines that ``suggest`` chose, and moves ``state`` uphill."""
 
-        ``cooling`` falls from 1 over the ascent, as its steps do.
-        """
-
-    @abstractmethod
-    def project(self) -> None:
-        """Puts ``state`` back within its limits."""
-
-    def observe(self, x: Tensor) -> None:
-        self.typical = x if self.typical is None else self.typical.lerp(x, 0.3)
+    def _observe(self, x: Tensor) -> None:
+        self.typical = x.clone() if self.typical is None else self.typical.lerp_(x, _RECENT)
 
 
 def typical_size(weight: Tensor) -> Tensor:
@@ -71,67 +71,47 @@ class Triangles(Multipliers):
         scale: Tensor | None = None,
     ) -> None:
         self.block, self.neurons = block, ReLUs(block, splits)
-        self.chord, self.intercept = relu_chord(
-            Bounds(block.lower[..., None], block.upper[..., None])
-        )
-        self.free = self.intercept.sign()
-        self.pressure = None
-        if splits is not None:
-            assert scale is not None
-            unsplit = 1 - splits.abs()
-            self.free, self.intercept = self.free * unsplit, self.intercept * unsplit
-            self.chord = torch.addcmul(splits.relu(), self.chord, unsplit)
-            self.pressure = splits * -scale
-        self.fixed_slope = torch.addcmul(self.chord, self.chord, self.free, value=-1)
-        # A slope is at most one, and a multiplier as large as a half-precision number can store.
-        self.limit = (1 - self.free).mul_(6e4).add_(1)
-        self.state = self.chord.round().expand(-1, -1, rows).clone() if state is None else state
+        self._splits, self._scale = splits, scale
+        self._operands = (*block.chord, splits, scale)
+        if state is None:
+            state = block.chord.slope.round().expand(-1, -1, rows).clone()
+        self.state = state
 
-    def _lines(self, weight: Tensor, own: Tensor) -> Tensor:
-        """Chooses each neuron's line by its coefficient's sign. Returns those on ``x``."""
-        self.weight, self.positive = weight, weight.sign().relu_()
-        if self.pressure is None:
-            # torch does not vectorise an operation in which two operands broadcast.
-            lower = (own * self.free).add_(self.fixed_slope)
-        else:
-            lower = torch.addcmul(self.fixed_slope, own, self.free)
-        self.slope = torch.lerp(self.chord, lower, self.positive)
-        on_x = weight * self.slope
-        return on_x if self.pressure is None else on_x.addcmul_(own, self.pressure)
+    @cached_property
+    def _lines(self) -> tuple[Tensor, Tensor, Tensor]:
+        return (_after_splits if self._splits is None else _lines)(*self._operands[:3])
 
-    def _offset(self) -> Tensor:
-        if self.pressure is None:
-            return (1 - self.positive).mul_(self.intercept)
-        return torch.addcmul(self.intercept, self.intercept, self.positive, value=-1)
+    @property
+    def chord(self) -> Tensor:
+        return self._lines[0]
+
+    @property
+    def intercept(self) -> Tensor:
+        return self._lines[1]
+
+    @property
+    def free(self) -> Tensor:
+        """One for the neurons that are relaxed, and zero for the others."""
+        return self._lines[2]
 
     def suggest(self, weight: Tensor) -> Choice:
-        return Choice(self._lines(weight, self.state))
+        self.weight = weight
+        return Choice(Rule(_on_x, (self.state, *self._operands)))
 
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
-        return self._offset().addcmul_(self.slope, x), self._pull().mul_(x)
-
-    def _pull(self) -> Tensor:
-        """How fast each neuron's coefficient on ``x`` rises with its variable."""
-        pull = self.weight.relu().mul_(self.free)
-        return pull if self.pressure is None else pull.add_(self.pressure)
-
-    def project(self) -> None:
-        self.state = torch.minimum(self.state.relu_(), self.limit)
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
+        if unseen := self.typical is None:
+            self.typical = x.new_empty(x.shape)
+        moments = adam.operands(self, self.state)
+        return _advance(x, self.weight, self.state, self.typical, unseen, *self._operands, *moments)
 
     def gains(self, before_cuts: Tensor | None = None) -> Tensor:
-        """About what splitting each neuron would add to the bound.
+        """About what splitting each neuron would add to the bound, or -1 if it is not relaxed.
 
         That is the geometric mean, over the two branches, of the chord's distance from the branch
         at the minimiser. A share of the intercept stands in for the minimiser's moving. With cuts,
         most of the weight ``before_cuts`` counts too, as a split removes what they leave.
         """
-        assert self.typical is not None
-        chord = torch.addcmul(self.intercept, self.chord, self.typical)
-        weight = self.weight if before_cuts is None else self.weight.lerp(before_cuts, _UNCUT)
-        both = (chord - self.typical).mul_(chord).relu_().sqrt_().mul_(self.free)
-        return both.add_(self.intercept, alpha=0.07).mul_(
-            weight.neg().relu_().add_(weight.abs(), alpha=1e-3)
-        )
+        return split_gains(self.weight, before_cuts, self.typical, *self._operands[:3])
 
     def sensitivity(self) -> Bounds:
         """How fast each row's bound rises as each neuron's lower and upper bound is tightened."""
@@ -141,6 +121,72 @@ class Triangles(Multipliers):
         where = ((self.typical - lower) / width).clamp(0.1, 0.9)
         pull = self.weight.neg().relu() * self.free
         return Bounds(pull * self.chord * (1 - where), pull * (1 - self.chord) * where)
+
+
+def _after_splits(
+    chord: Tensor, intercept: Tensor, splits: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    free = intercept.sign()
+    if splits is None:
+        return chord, intercept, free
+    unsplit = 1 - splits.abs()
+    return torch.addcmul(splits.relu(), chord, unsplit), intercept * unsplit, free * unsplit
+
+
+_lines = fused(_after_splits)
+
+
+def lower_slope(own: Tensor, chord: Tensor, free: Tensor) -> Tensor:
+    return (own * free).add_(torch.addcmul(chord, chord, free, value=-1))
+
+
+def within_limits(own: Tensor, free: Tensor) -> None:
+    own.relu_().clamp_(max=(1 - free).mul_(_MOST).add_(1))
+
+
+def _on_x(
+    weight: Tensor, own: Tensor, chord: Tensor, intercept: Tensor, splits: Any, scale: Any
+) -> Tensor:
+    """Each neuron's line is chosen by its coefficient's sign."""
+    chord, _, free = _after_splits(chord, intercept, splits)
+    on_x = lower_slope(own, chord, free).mul_(weight.relu()).addcmul_(weight.clamp(max=0), chord)
+    return on_x if splits is None else on_x.addcmul_(own, splits * scale, value=-1)
+
+
+@fused
+def _advance(
+    x: Tensor,
+    weight: Tensor,
+    own: Tensor,
+    typical: Tensor,
+    unseen: bool,
+    chord: Tensor,
+    intercept: Tensor,
+    splits: Any,
+    scale: Any,
+    *moments: Any,
+) -> Tensor:
+    chord, intercept, free = _after_splits(chord, intercept, splits)
+    typical.copy_(x) if unseen else typical.lerp_(x, _RECENT)
+    # How fast each neuron's coefficient on ``x`` rises with its variable.
+    pull = weight.relu().mul_(free)
+    z = (x * chord).add_(intercept).lerp_(own * x, pull.sign())
+    if splits is not None:
+        pull = pull.addcmul_(splits, scale, value=-1)
+    within_limits(climb(own, pull.mul_(x), *moments), free)
+    return z
+
+
+@fused
+def split_gains(
+    weight: Tensor, before_cuts: Any, typical: Any, chord: Tensor, intercept: Tensor, splits: Any
+) -> Tensor:
+    chord, intercept, free = _after_splits(chord, intercept, splits)
+    line = (typical * chord).add_(intercept)
+    weight = weight if before_cuts is None else weight.lerp(before_cuts, _UNCUT)
+    both = (line - typical).mul_(line).relu_().sqrt_().add_(intercept, alpha=0.07)
+    gains = both.mul_(weight.neg().relu_().add_(weight.abs(), alpha=1e-3))
+    return gains.nan_to_num_(0, 1e30, 0).mul_(free).add_(free - 1)
 
 
 class Fans(Multipliers):
@@ -157,11 +203,15 @@ class Fans(Multipliers):
         self.weight = weight
         return Choice(places=self.state)
 
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
+        z, gradient = self._forward(x)
+        adam.move(self, self.state, gradient)
+        self.state.clamp_(0, 1)
+        return z
+
+    def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``z``, and the gradient in the places."""
         twice, lines, changes = torch.cat([x, x], 1), self.neurons.lines, self.neurons.changes
         below, above = halves(torch.addcmul(lines[1], lines[0], twice), 1)
         gradient = self.neurons.sides * torch.addcmul(changes[1], changes[0], twice)
         return torch.where(self.weight > 0, below, above), gradient
-
-    def project(self) -> None:
-        self.state = self.state.clamp(0, 1)

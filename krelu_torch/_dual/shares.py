@@ -13,14 +13,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._fusion import fused
 from .._proof.dual import Constraints
-from .._proof.fanin import FanInCuts
+from .._proof.fanin import FanInCuts, touching
 from .._proof.windows import WindowCuts
 from .._tensors import halves, parts
+from .adam import Adam, climb
 from .multipliers import Multipliers, Triangles
 
 if TYPE_CHECKING:
     from .._proof.cuts import CutTerms
+
+# The size of a step in a fan-in cut's variables, against that in a slope.
+_FAN_IN_PACE = 2.5
 
 
 class Shares(ABC):
@@ -29,8 +34,6 @@ class Shares(ABC):
     terms: Constraints[Any]
     state: Tensor
     weight: Tensor
-    #: The size of a step in ``state``, against that in a slope.
-    pace = 1.0
 
     @abstractmethod
     def __init__(self, terms: Any, state: Tensor, block: Multipliers) -> None: ...
@@ -44,12 +47,8 @@ class Shares(ABC):
         """What the ``terms`` are to pull, for these coefficients on ``z``."""
 
     @abstractmethod
-    def forward(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """``z`` on the mixture of its line and its cuts, and the gradient in ``state``."""
-
-    @abstractmethod
-    def project(self) -> None:
-        """Puts ``state`` back within its limits."""
+    def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
+        """Returns ``z`` on the mixture of its line and its cuts, and moves ``state``."""
 
 
 def _relaxed(block: Multipliers) -> Tensor:
@@ -64,7 +63,7 @@ class SparseShares(Shares):
 
     def __init__(self, terms: CutTerms, state: Tensor, block: Multipliers) -> None:
         self.terms, self.state = terms, state
-        self._free = _relaxed(block).index_select(1, terms.lead).neg()
+        self._free = _relaxed(block).index_select(1, terms.lead)
         self._neurons = _relaxed(block).shape[1]
 
     @staticmethod
@@ -73,21 +72,37 @@ class SparseShares(Shares):
 
     def suggest(self, weight: Tensor) -> Tensor:
         self.weight = weight
-        self._pull = weight.index_select(1, self.terms.lead).mul_(self._free).relu_()
-        return self._pull * self.state
+        self._led = weight.index_select(1, self.terms.lead)
+        return _taken(self._led, self._free, self.state, 0.0, -1.0)
 
-    def forward(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
         terms = self.terms
-        excess = terms.matrix.times(torch.cat([*(earlier[j] for j in terms.sources), x, z], 1))
-        excess = excess.sub_(terms.limits[..., None]).mul_(self._pull.sign())
-        return z.index_add(1, terms.lead, excess * self.state, alpha=-1), excess.mul_(self._pull)
-
-    def project(self) -> None:
-        self.state = self.state.clamp_(0, 1)
-        if self.terms.shared:
+        value = terms.matrix.times(torch.cat([*(earlier[j] for j in terms.sources), x, z], 1))
+        moments = adam.operands(self, self.state)
+        limits = terms.limits[..., None]
+        cut = _advance_sparse(value, limits, self._led, self._free, self.state, *moments)
+        if terms.shared:
             total = self.state.new_zeros(1, self._neurons, self.state.shape[2])
-            total = total.index_add_(1, self.terms.lead, self.state).clamp_(min=1)
-            self.state = self.state.div_(total.index_select(1, self.terms.lead))
+            total = total.index_add_(1, terms.lead, self.state).clamp_(min=1)
+            self.state.div_(total.index_select(1, terms.lead))
+        return z.index_add_(1, terms.lead, cut)
+
+
+@fused
+def _taken(weight: Tensor, free: Tensor, state: Tensor, shift: float, factor: float) -> Tensor:
+    """The share ``state + shift`` of ``factor * weight``, where that is positive."""
+    return (weight * free).mul_(factor).relu_().mul_(state + shift)
+
+
+@fused
+def _advance_sparse(
+    value: Tensor, limits: Tensor, weight: Tensor, free: Tensor, share: Tensor, *moments: Any
+) -> Tensor:
+    pull = (weight * free).neg_().relu_()
+    excess = (value - limits).mul_(pull.sign())
+    change = (excess * share).neg_()
+    climb(share, excess.mul_(pull), *moments).clamp_(0, 1)
+    return change
 
 
 class FanInShares(Shares):
@@ -97,11 +112,10 @@ class FanInShares(Shares):
     """
 
     terms: FanInCuts
-    pace = 2.5
 
     def __init__(self, terms: FanInCuts, state: Tensor, block: Multipliers) -> None:
-        self.terms, self.state, self._free = terms, state, _relaxed(block) / -2
-        self._sizes = [terms.reach.shape[1], terms.radius.shape[1]]
+        self.terms, self.state, self._free = terms, state, _relaxed(block)
+        self._share, self.choice = parts(state, [terms.reach.shape[1], terms.radius.shape[1]], 1)
 
     @staticmethod
     def fresh(terms: FanInCuts, rows: int, block: Multipliers) -> FanInShares:
@@ -109,37 +123,70 @@ class FanInShares(Shares):
         state = torch.cat([2 * terms.fill - 1, torch.zeros_like(terms.radius)], 1)
         return FanInShares(terms, state.expand(-1, -1, rows).clone(), block)
 
-    @property
-    def choice(self) -> Tensor:
-        return parts(self.state, self._sizes, 1)[1]
-
     def suggest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        share, point = parts(self.state, self._sizes, 1)
-        self.weight, self._pull, self._share = weight, (weight * self._free).relu_(), share + 1
-        self._multipliers = self._pull * self._share
-        return self._multipliers, point
+        self.weight = weight
+        return _taken(weight, self._free, self._share, 1.0, -0.5), self.choice
 
-    def forward(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        terms, links = self.terms, self.terms.links
-        moved = torch.cat([earlier[j] for j in links.sources], 1).sub_(terms.middle)
-        twice_y = (x - terms.kink).add_(terms.reach).sub_(links.sizes.times(moved * terms.point))
-        x = x + terms.below
-        excess = (z - terms.alpha * x).addcmul_(terms.half_beta, twice_y, value=-1)
-        # How fast the cut falls as its kink rises, in units of half of beta.
-        fall = 1 - torch.where(
-            terms.kink > 0,
-            (2 * x - twice_y) / (terms.kink + terms.below),
-            twice_y / (terms.above - terms.kink),
+    def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
+        terms, links, point = self.terms, self.terms.links, self.choice
+        read = [earlier[j] for j in links.sources]
+        inputs = torch.cat(read, 1) if len(read) > 1 else read[0]
+        toward = links.sizes.times(_toward(inputs, terms.middle, point))
+        cuts = terms.moved, terms.at_middle, terms.below, terms.above, terms.reach
+        moments = adam.operands((self, "share"), self._share, _FAN_IN_PACE)
+        z, on_kink = _advance_shares(
+            x, z, toward, self.weight, self._free, self._share, *cuts, *moments
         )
-        on_point = links.weights_transposed.times(
-            fall.mul_(terms.half_beta).mul_(self._multipliers)
-        )
-        on_point = on_point.mul_(terms.radius).addcmul_(moved, terms.flow)
-        gradient = torch.cat([excess.mul_(self._pull.sign()) * self._pull, on_point], 1)
-        return torch.addcmul(z, excess, self._share, value=-0.5), gradient
+        on_point = links.weights_transposed.times(on_kink)
+        moments = adam.operands((self, "point"), point, _FAN_IN_PACE)
+        _advance_point(point, on_point, inputs, terms.flow, terms.middle, terms.radius, *moments)
+        return z
 
-    def project(self) -> None:
-        self.state = self.state.clamp_(-1, 1)
+
+@fused
+def _toward(inputs: Tensor, middle: Tensor, point: Tensor) -> Tensor:
+    return (inputs - middle).mul_(point)
+
+
+@fused
+def _advance_shares(
+    x: Tensor,
+    z: Tensor,
+    toward: Tensor,
+    weight: Tensor,
+    free: Tensor,
+    state: Tensor,
+    moved: Tensor,
+    at_middle: Tensor,
+    below: Tensor,
+    above: Tensor,
+    reach: Tensor,
+    *moments: Any,
+) -> tuple[Tensor, Tensor]:
+    """Returns ``z``, and the gradient in each cut's kink."""
+    kink, alpha, half_beta = touching(moved, at_middle, below, above)
+    pull, share = (weight * free).mul_(-0.5).relu_(), state + 1
+    twice_y = (x - kink).add_(reach).sub_(toward)
+    x = x + below
+    excess = (z - alpha * x).addcmul_(half_beta, twice_y, value=-1).mul_(pull.sign())
+    # How fast the cut falls as its kink rises, in units of half of beta.
+    right = kink.sign().relu_()
+    fall = 1 - twice_y.lerp(2 * x - twice_y, right).div_((above - kink).lerp_(kink + below, right))
+    climb(state, excess * pull, *moments).clamp_(-1, 1)
+    return torch.addcmul(z, excess, share, value=-0.5), fall.mul_(half_beta).mul_(pull * share)
+
+
+@fused
+def _advance_point(
+    point: Tensor,
+    on_point: Tensor,
+    inputs: Tensor,
+    flow: Tensor,
+    middle: Tensor,
+    radius: Tensor,
+    *moments: Any,
+) -> None:
+    climb(point, (on_point * radius).addcmul_(inputs - middle, flow), *moments).clamp_(-1, 1)
 
 
 class WindowShares(Shares):
@@ -164,17 +211,17 @@ class WindowShares(Shares):
         self.weight, self._pull = weight, (weight * self._free).relu_()
         return self._pull * share, level
 
-    def forward(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
         terms, share, values = self.terms, halves(self.state, 1)[0], {**earlier, self.terms.k: z}
         risen = terms.taps.outputs(values).reshape(terms.slopes.shape) - terms.lower
         excess = terms.tops.outputs(values) - terms.level - (terms.slopes * risen).sum(2)
         excess = excess.mul_(self._pull.sign())
         on_level = (terms.slopes.sign() * terms.inverse).mul_(risen).sum(2).sub_(1).mul_(share)
         gradient = torch.cat([excess * self._pull, on_level.mul_(self._pull)], 1)
-        return torch.addcmul(z, excess, share, value=-1), gradient
-
-    def project(self) -> None:
-        self.state = self.state.clamp_(0, 1)
+        z = torch.addcmul(z, excess, share, value=-1)
+        adam.move(self, self.state, gradient)
+        self.state.clamp_(0, 1)
+        return z
 
 
 def fresh_shares(terms: Any, rows: int, block: Multipliers) -> Shares:

@@ -6,6 +6,7 @@ a mixture of those two points, a neuron has a variance, and the blocks' prices r
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,9 +15,10 @@ from torch import Tensor
 from .._proof.dual import Choice, Plane, dual_bound
 from .._proof.tether import Parabolas
 from .._tensors import slices
-from .ascent import Ascent, Average, Schedule
+from .adam import Adam, Schedule
+from .ascent import Ascent, Average
 from .groups import multipliers_for
-from .multipliers import Multipliers, Triangles
+from .multipliers import Multipliers, Triangles, lower_slope, split_gains, within_limits
 from .relaxation import Relaxation
 
 _NO_PRICE = -60.0
@@ -39,29 +41,37 @@ class TiedTriangles(Triangles):
         # A chord takes Newton's step to the slope at which both sides are equally low.
         span = (sides.below + sides.above).mul_(weight)
         change = (sides.on_left - sides.on_right).div_(span).nan_to_num_(0, 0, 0)
-        self.state = torch.addcmul(self.state, change, self._concave)
-        self.project()
+        within_limits(self.state.addcmul_(change, self._concave), self.free)
         return Choice(self._on_x())
 
     def _on_x(self) -> Tensor:
-        self.slope = (self.state * self.free).add_(self.fixed_slope)
+        self.slope = lower_slope(self.state, self.chord, self.free)
         on_x = self.weight * self.slope
-        return on_x if self.pressure is None else on_x.addcmul_(self.state, self.pressure)
+        return on_x if self._pressure is None else on_x.addcmul_(self.state, self._pressure)
 
-    def forward(self, x: Tensor, cooling: float) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def _pressure(self) -> Tensor | None:
+        return None if self._splits is None or self._scale is None else self._splits * -self._scale
+
+    def advance(self, x: Tensor, adam: Adam) -> Tensor:
+        self._observe(x)
         below, above, on_left, on_right = self.parabolas.latest
         span = (below + above).clamp_(min=1e-30)
         right = (x + below).div_(span).clamp_(0, 1)
         right = torch.lerp((on_right - on_left).sign_().relu_(), right, self._concave)
         apart, spread = (x + below).addcmul_(right, span, value=-1), right * (1 - right)
         self.variances = [(spread * side).mul_(side).sum(1) for side in (span, above)]
-        return (right * above).addcmul_(self.slope, apart), self._pull().mul_(apart)
+        pull = self.weight.relu().mul_(self.free)
+        pull = pull if self._pressure is None else pull.add_(self._pressure)
+        adam.move(self, self.state, pull.mul_(apart))
+        within_limits(self.state, self.free)
+        return (right * above).addcmul_(self.slope, apart)
 
     def gains(self, before_cuts: Tensor | None = None) -> Tensor:
         below, above, _, _ = self.parabolas.latest
-        self.chord = above / (below + above).clamp_(min=1e-30)
-        self.intercept = self.chord * below * self.free
-        return super().gains(before_cuts)
+        chord = above / (below + above).clamp_(min=1e-30)
+        intercept = (chord * below).clamp_(min=1e-30).mul_(self.free)
+        return split_gains(self.weight, before_cuts, self.typical, chord, intercept, None)
 
 
 class Reference(NamedTuple):
@@ -126,17 +136,17 @@ class TiedAscent(Ascent):
 
     def _minimiser(self) -> Tensor:
         """With the price on the distance from the point. On an uncut l_2 ball this is exact."""
-        eps, step = self.map.region.eps[:, None, None], self._plane.step()
+        eps, step = self.map.region.eps[:, None, None], self._plane.step
         self._fall = -(step * self._plane.weight).sum(1, keepdim=True)
         share = self._fall / (self._fall + 2 * self._tie.price[:, None] * eps * eps)
         self._target = self._reference.point.lerp(step / eps.clamp(min=1e-30), share.nan_to_num(1))
         return self._target * eps
 
-    def _step(self, size: float, cooling: float, average: Average | None) -> None:
-        super()._step(size, cooling, average)
+    def _step(self, average: Average | None) -> None:
+        super()._step(average)
         if self._priced:
             point, prices = self._target, self._reference.prices
-            prices = prices.add(self._excess(), alpha=_PRICE_PACE * size)
+            prices = prices.add(self._excess(), alpha=_PRICE_PACE * self._adam.size)
         else:
             # At this price the minimiser just reaches the ball's edge.
             point, even = self._target / 2, (self._fall / (2 * len(self._tied))).log()

@@ -13,7 +13,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from .._dual.ascent import Ascent, Average, Schedule
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, Average
 from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
 from .._dual.shares import Shares, SparseShares

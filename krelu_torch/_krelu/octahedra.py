@@ -10,7 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._bounds import Bounds
-from .._dual.ascent import Ascent, Schedule, columns, rows_at_once
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, columns, rows_at_once
 from .._dual.bounding import minimise
 from .._dual.relaxation import Relaxation
 from .._errors import TooLargeError

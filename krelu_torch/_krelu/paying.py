@@ -11,7 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Schedule
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent
 from .._dual.multipliers import Triangles
 from .._dual.relaxation import Relaxation
 from .._proof.matrices import MatrixMap

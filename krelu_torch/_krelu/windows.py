@@ -7,7 +7,7 @@ import copy
 from torch import Tensor
 
 from .._bounds import Bounds
-from .._dual.ascent import Schedule
+from .._dual.adam import Schedule
 from .._dual.bounding import minimise
 from .._dual.relaxation import Relaxation
 from .._proof.errors import enclose

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._dual.ascent import Schedule
+from .._dual.adam import Schedule
 from .._dual.bounding import ascend_rows, tighten_block
 from .._dual.relaxation import Relaxation
 from .._errors import OutOfTimeError

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dual.ascent import Ascent, Average, Schedule
+from .._dual.adam import Schedule
+from .._dual.ascent import Ascent, Average
 from .._dual.shares import FanInShares, SparseShares, WindowShares
 from .._krelu.pool import GroupPool
 from .._proof.cuts import Cuts, CutTerms, written_out

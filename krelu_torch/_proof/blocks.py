@@ -12,8 +12,8 @@ from torch import Tensor
 from .._bounds import Bounds, size_of
 from .._graph.graph import Graph
 from .._layers.base import Line
-from .._layers.hinges import BoundedHinge, relu_unstable
-from .._rounding import down, gamma, tiny, up
+from .._layers.hinges import BoundedHinge, relu_chord, relu_unstable
+from .._rounding import down, gamma, grown, tiny, up
 from .._tensors import converted
 from .errors import FEW, activation_error, enclose, steepest
 
@@ -60,6 +60,9 @@ class Block:
     constant: Tensor
     stray: Tensor
     reach: Tensor = field(init=False)
+    #: A hinge's upper line, and its bounds with room for a sum of products: each for all rows.
+    chord: Line = field(init=False)
+    ends: Bounds = field(init=False)
     fans: tuple[Line, Line] | None = None
     hulls: Hulls | None = field(default=None, init=False)
     lifted: Tensor = field(init=False)
@@ -104,7 +107,10 @@ class Block:
     def tighten(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = torch.maximum(self.lower, lower), torch.minimum(self.upper, upper)
         if isinstance(self.graph.activations[self.node], BoundedHinge):
-            self.reach = self.upper.relu()
+            self.reach, lower = self.upper.relu(), self.lower.clamp(max=0)[..., None]
+            sides = Bounds(lower, self.reach[..., None])
+            self.chord = relu_chord(sides)
+            self.ends = Bounds(*(grown(side, self.size + FEW) for side in sides))
         else:
             self._draw_fans()
 

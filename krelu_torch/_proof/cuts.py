@@ -20,7 +20,8 @@ from .blocks import Hulls
 from .dual import Constraints
 from .errors import FEW
 from .maps import Added, dot
-from .matrices import MatrixMap, SparseMatrix
+from .matrices import MatrixMap
+from .products import SparseMatrix
 
 
 class Variables:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds, finite_or_vacuous
+from .._fusion import fused
 from .._norms import length
 from .._rounding import gamma, grown, tiny
 from .._tensors import halves
@@ -30,6 +31,13 @@ from .tether import Tie
 Suggestion = TypeVar("Suggestion")
 
 
+class Rule(NamedTuple):
+    """Coefficients ``function(w, *operands)``, which are found in the proof's own pass."""
+
+    function: Callable[..., Tensor]
+    operands: tuple[Any, ...]
+
+
 class Choice(NamedTuple):
     """A suggestion for one block. Any numbers will do.
 
@@ -39,9 +47,30 @@ class Choice(NamedTuple):
     Without ``on_x``, a curve's coefficients are those of its lines.
     """
 
-    on_x: Tensor | None = None
+    on_x: Tensor | Rule | None = None
     groups: Tensor | None = None
     places: Tensor | None = None
+
+
+class Onward(NamedTuple):
+    """The map's ``offsets`` and ``errors`` for a block, and what cuts have ``pulled`` on its x."""
+
+    offsets: Tensor
+    errors: Tensor
+    pulled: Tensor | None = None
+
+    def take(self, on_x: Tensor, gains: list[Tensor], losses: list[Tensor]) -> Tensor:
+        """Returns the coefficients that go through the map."""
+        on_x = on_x if self.pulled is None else on_x + self.pulled
+        gain, loss = _at_centre(on_x, self.offsets, self.errors)
+        gains.append(gain)
+        losses.append(loss)
+        return on_x
+
+
+@fused
+def _at_centre(on_x: Tensor, offsets: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    return (on_x * offsets).sum(1), on_x.abs().mul_(errors).sum(1)
 
 
 class Neurons(ABC):
@@ -49,9 +78,14 @@ class Neurons(ABC):
 
     @abstractmethod
     def least(
-        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+        self,
+        weight: Tensor,
+        choice: Choice,
+        onward: Onward,
+        gains: list[Tensor],
+        losses: list[Tensor],
     ) -> Tensor:
-        """Returns ``c``. The least value exceeds what it adds to ``gains``, less ``losses``."""
+        """Hands ``c`` ``onward``. The least value exceeds the new ``gains`` less ``losses``."""
 
 
 def neurons_of(block: Block, splits: Tensor | None = None) -> Neurons:
@@ -62,32 +96,68 @@ class ReLUs(Neurons):
     """``splits`` holds 1 or -1 where a row's bound is only for ``x >= 0`` or ``x <= 0``."""
 
     def __init__(self, block: Block, splits: Tensor | None) -> None:
-        # Longer intervals pay for the rounding of the products with them, and of their sum.
-        self._lower = grown(block.lower.clamp(max=0), block.size + FEW)[..., None]
-        self._upper = grown(block.upper.relu(), block.size + FEW)[..., None]
-        if splits is not None:
-            self._lower = (1 - splits).clamp_(max=1).mul_(self._lower)
-            self._upper = (1 + splits).clamp_(max=1).mul_(self._upper)
+        self._ends = *block.ends, splits
         self.hulls = None if block.hulls is None else HullSets(block)
 
     @cached_property
     def reach(self) -> Bounds:
         """How far each neuron can get below and above its kink."""
-        return Bounds(-self._lower, self._upper)
+        lower, upper = _ends(*self._ends)
+        return Bounds(-lower, upper)
 
     def least(
-        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+        self,
+        weight: Tensor,
+        choice: Choice,
+        onward: Onward,
+        gains: list[Tensor],
+        losses: list[Tensor],
     ) -> Tensor:
-        on_x = rest = choice.on_x
-        assert on_x is not None and rest is not None
+        rule = choice.on_x if isinstance(choice.on_x, Rule) else Rule(_as_given, (choice.on_x,))
+        taken_x = taken_z = None
         if choice.groups is not None:
             assert self.hulls is not None
             taken_x, taken_z = self.hulls.least(choice.groups, gains, losses)
-            weight, rest = weight - taken_z, on_x + taken_x
-        # A ReLU is linear between its lower bound, zero and its upper bound.
-        loss = (rest - weight).mul_(self._upper).clamp_(min=rest * self._lower)
-        losses.append(loss.relu_().sum(1))
+        on_x, gain, *lost = _through_relus(
+            weight, *self._ends, taken_x, taken_z, *onward, rule.function, *rule.operands
+        )
+        gains.append(gain)
+        losses += lost
         return on_x
+
+
+def _as_given(weight: Tensor, on_x: Tensor) -> Tensor:
+    return on_x
+
+
+def _ends(lower: Tensor, upper: Tensor, splits: Tensor | None) -> tuple[Tensor, Tensor]:
+    if splits is None:
+        return lower, upper
+    return (1 - splits).clamp_(max=1).mul_(lower), (1 + splits).clamp_(max=1).mul_(upper)
+
+
+@fused
+def _through_relus(
+    weight: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    splits: Tensor | None,
+    taken_x: Any,
+    taken_z: Any,
+    offsets: Tensor,
+    errors: Tensor,
+    pulled: Tensor | None,
+    rule: Callable[..., Tensor],
+    *operands: Any,
+) -> tuple[Tensor, ...]:
+    on_x = rest = rule(weight, *operands)
+    if taken_x is not None:
+        weight, rest = weight - taken_z, on_x + taken_x
+    # A ReLU is linear between its lower bound, zero and its upper bound.
+    lower, upper = _ends(lower, upper, splits)
+    loss = (rest - weight).mul_(upper).clamp_(min=rest * lower).relu_()
+    on_x = on_x if pulled is None else on_x + pulled
+    return on_x, *_at_centre(on_x, offsets, errors), loss.sum(1)
 
 
 class HullSets:
@@ -132,9 +202,14 @@ class Curves(Neurons):
         )
 
     def least(
-        self, weight: Tensor, choice: Choice, gains: list[Tensor], losses: list[Tensor]
+        self,
+        weight: Tensor,
+        choice: Choice,
+        onward: Onward,
+        gains: list[Tensor],
+        losses: list[Tensor],
     ) -> Tensor:
-        assert choice.places is not None
+        assert choice.places is not None and not isinstance(choice.on_x, Rule)
         if choice.groups is not None:
             assert self.hulls is not None
             taken_x, taken_z = self.hulls.least(choice.groups, gains, losses)
@@ -155,12 +230,12 @@ class Curves(Neurons):
         if choice.groups is not None:
             on_x = on_x - taken_x
         if choice.on_x is None:
-            return on_x
+            return onward.take(on_x, gains, losses)
         rest, block = choice.on_x - on_x, self._block
         loss = torch.maximum(rest * block.lower[..., None], rest * block.upper[..., None])
         losses.append(grown(loss.relu().sum(1), block.size + FEW))
         gains.append((-loss).relu().sum(1) / (1 + gamma(block.size + FEW, loss.dtype)))
-        return choice.on_x
+        return onward.take(choice.on_x, gains, losses)
 
 
 class Constraints(ABC, Generic[Suggestion]):
@@ -180,12 +255,12 @@ class Constraints(ABC, Generic[Suggestion]):
 class Plane(NamedTuple):
     """A linear function of the input below each row, with its ``least`` value on the region.
 
-    ``weight`` is on the input in the map's ``unit``, and ``step()`` is where the function is least.
+    ``weight`` is on the input in the map's ``unit``, and ``step`` is where the function is least.
     """
 
     least: Tensor
     weight: Tensor
-    step: Callable[[], Tensor]
+    step: Tensor
 
 
 def dual_bound(
@@ -207,32 +282,27 @@ def dual_bound(
     added: Added = {}
     losses = [affine.floor[:, None].expand(-1, objective.shape[2])]
 
-    def through_map(k: int, on_x: Tensor) -> Tensor:
-        gains.append(dot(affine.offsets[k], on_x))
-        losses.append(dot(affine.errors[k], on_x.abs()))
-        return on_x
+    def onward(k: int, pulled: Tensor | None = None) -> Onward:
+        return Onward(affine.offsets[k].unsqueeze(2), affine.errors[k].unsqueeze(2), pulled)
 
     def relax(k: int, weight: Tensor) -> Tensor:
         if not affine.sizes[k]:
             return weight
-        pulled = []
+        pulled = None
         for constraints, choose in (cuts or {}).get(k, ()):
             earlier, on_x, on_z = constraints.pull(choose(weight), gains, losses)
             for j, part in earlier.items():
                 added[j] = part.add_(added[j]) if j in added else part
-            weight = on_z + weight
-            pulled.append(on_x)
+            weight, pulled = on_z + weight, on_x if pulled is None else on_x.add_(pulled)
         own, choice = neurons[k], suggest(k, weight)
-        if tie is not None and k in tie.parabolas:
-            assert isinstance(own, ReLUs) and choice.on_x is not None
-            tie.parabolas[k].least(weight, on_x := choice.on_x, own.reach, gains, losses)
-        else:
-            on_x = own.least(weight, choice, gains, losses)
-        for part in pulled:
-            on_x = part.add_(on_x)
-        return through_map(k, on_x)
+        if tie is None or k not in tie.parabolas:
+            return own.least(weight, choice, onward(k, pulled), gains, losses)
+        assert isinstance(own, ReLUs) and isinstance(choice.on_x, Tensor)
+        tie.parabolas[k].least(weight, choice.on_x, own.reach, gains, losses)
+        return onward(k, pulled).take(choice.on_x, gains, losses)
 
-    weight, passing = affine.backward(stop, through_map(stop, objective), relax, added)
+    objective = onward(stop).take(objective, gains, losses)
+    weight, passing = affine.backward(stop, objective, relax, added)
     if tie is not None:
         # A block that is left out only leaves out squares, which are not negative.
         weight = weight + tie.weight
@@ -240,7 +310,17 @@ def dual_bound(
         rounding = scaled(size * affine.region.eps[:, None], gamma(FEW, size.dtype))
         losses += [tie.constant, rounding]
     lowest, step = affine.lowest(weight)
-    gained, lost = torch.stack([*gains, lowest]), torch.stack([*losses, *passing]).sum(0)
-    share = gamma(len(gained) + len(losses) + len(passing) + FEW, lost.dtype)
-    lost = torch.add(lost, gained.abs().sum(0).add_(lost), alpha=share)
-    return Plane(finite_or_vacuous(gained.sum(0).sub_(lost)), weight, step)
+    gains, losses = [*gains, lowest], [*losses, *passing]
+    share = gamma(len(gains) + len(losses) + FEW, lowest.dtype)
+    (gained, size), lost = _with_size(torch.stack(gains, 1)), torch.stack(losses, 1).sum(1)
+    return Plane(_less(gained[None], size[None], lost[None], share)[0], weight, step)
+
+
+@fused
+def _with_size(terms: Tensor) -> tuple[Tensor, Tensor]:
+    return terms.sum(1), terms.abs().sum(1)
+
+
+@fused
+def _less(gained: Tensor, size: Tensor, lost: Tensor, share: float) -> Tensor:
+    return finite_or_vacuous(gained - torch.add(lost, size + lost, alpha=share))

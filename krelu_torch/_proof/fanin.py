@@ -18,12 +18,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._fusion import fused
 from .._rounding import gamma, grown, tiny
 from .._tensors import parts
 from .dual import Constraints
 from .errors import FEW
-from .maps import Added, dot
-from .matrices import Matrix, MatrixMap
+from .maps import Added
+from .matrices import MatrixMap
+from .products import Matrix
 
 
 class FanIn:
@@ -40,8 +42,8 @@ class FanIn:
 class FanInCuts(Constraints[tuple[Tensor, Tensor]]):
     """One cut for each neuron of block k and each row, on the bounds as they are now.
 
-    A suggestion is a multiplier for each neuron, and the point. The latest ``point``, ``kink``
-    (that is ``K``), ``alpha``, ``half_beta`` and ``flow`` stay for the gradient.
+    A suggestion is a multiplier for each neuron, and the point. How far the latest point has
+    ``moved`` each neuron, and the ``flow`` to each input, stay for the gradient.
     """
 
     def __init__(self, affine: MatrixMap, k: int, links: FanIn) -> None:
@@ -54,7 +56,7 @@ class FanInCuts(Constraints[tuple[Tensor, Tensor]]):
             side.clamp(min=tiny(dtype))[..., None] for side in (-block.lower, block.upper)
         )
         offsets, errors = affine.offsets[k][..., None], affine.errors[k][..., None]
-        self._at_middle, span = offsets + links.weights.times(self.middle), self.below + self.above
+        self.at_middle, span = offsets + links.weights.times(self.middle), self.below + self.above
         # K, s, the pulled coefficients and the sums with them err by 8 reach in all, at most.
         count = sum(links.widths) + block.size + affine.terms(k) + 2 * FEW
         error, reach = gamma(count, dtype), links.sizes.times(self.radius + tiny(dtype))
@@ -64,28 +66,57 @@ class FanInCuts(Constraints[tuple[Tensor, Tensor]]):
         )
         #: How much of what ``x`` reaches on the box lies within its own bounds.
         self.fill = (span / (2 * self.reach)).nan_to_num(0).clamp(max=1)
-        self._slack = (gamma(block.size + 2 * FEW, dtype) * (3 * span))[..., 0]
+        self._slack = gamma(block.size + 2 * FEW, dtype) * (3 * span)
         total = (self.reach + span).sum(1) + 2 * self.radius.sum(1)
         self._floor = grown(tiny(dtype) * (1 + error * total), count)
 
     def pull(
         self, suggestion: tuple[Tensor, Tensor], gains: list[Tensor], losses: list[Tensor]
     ) -> tuple[Added, Tensor, Tensor]:
-        multipliers, self.point = suggestion[0].relu(), suggestion[1].clamp(-1, 1)
-        kink = self.links.weights.times(self.point * self.radius).add_(self._at_middle)
-        # Within the neuron's own bounds, K is only nearer to x.
-        self.kink = torch.minimum(torch.maximum(kink, -self.below), self.above)
-        rise = self.kink.relu()
-        run = rise + self.below
-        self.alpha = rise / run
-        self.half_beta = (
-            (self.below / run).mul_(self.above / (rise - self.kink).add_(self.above)).div_(2)
-        )
-        on_x, on_s = multipliers * self.alpha, multipliers * self.half_beta
+        multipliers, point = suggestion
+        self.moved = self.links.weights.times(_from_middle(point, self.radius))
+        cuts = self.moved, self.at_middle, self.below, self.above
+        on_x, on_z, on_s, constant, slack = _pull(multipliers, self.reach, self._slack, *cuts)
         self.flow = self.links.sizes_transposed.times(on_s)
-        pulled = self.flow * self.point
-        constant = (self.kink - self.reach).mul_(on_s).addcmul_(on_x, self.below, value=-1)
-        gains += [constant.sum(1), -dot(self.middle[..., 0], pulled)]
-        losses.append(dot(self._slack, multipliers).add_(self._floor))
+        pulled, at_middle = _onto_inputs(self.flow, point, self.middle)
+        gains += [constant, at_middle]
+        losses += [slack, self._floor.expand_as(slack)]
         earlier = dict(zip(self.links.sources, parts(pulled, self.links.widths, 1), strict=True))
-        return earlier, on_x.add_(on_s).neg_(), multipliers
+        return earlier, on_x, on_z
+
+
+def touching(
+    moved: Tensor, at_middle: Tensor, below: Tensor, above: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``K``, ``alpha`` and half of ``beta``. Within the neuron's bounds, K is only nearer to x."""
+    kink = (moved + at_middle).clamp_(min=-below).clamp_(max=above)
+    rise = kink.relu()
+    run = rise + below
+    return kink, rise / run, (below / run).mul_(above / (rise - kink).add_(above)).mul_(0.5)
+
+
+@fused
+def _from_middle(point: Tensor, radius: Tensor) -> Tensor:
+    return point.clamp(-1, 1).mul_(radius)
+
+
+@fused
+def _pull(
+    multipliers: Tensor,
+    reach: Tensor,
+    slack: Tensor,
+    moved: Tensor,
+    at_middle: Tensor,
+    below: Tensor,
+    above: Tensor,
+) -> tuple[Tensor, ...]:
+    on_z, (kink, alpha, half_beta) = multipliers.relu(), touching(moved, at_middle, below, above)
+    on_x, on_s = on_z * alpha, on_z * half_beta
+    constant = (kink - reach).mul_(on_s).addcmul_(on_x, below, value=-1)
+    return on_x.add_(on_s).neg_(), on_z, on_s, constant.sum(1), (on_z * slack).sum(1)
+
+
+@fused
+def _onto_inputs(flow: Tensor, point: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
+    pulled = flow * point.clamp(-1, 1)
+    return pulled, (pulled * -middle).sum(1)

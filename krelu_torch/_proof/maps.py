@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._bounds import Bounds, size_of
+from .._fusion import fused
 from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._norms import steepest_descent
@@ -38,6 +39,11 @@ INPUT = -2
 def dot(values: Tensor, columns: Tensor) -> Tensor:
     """``[batch, rows]`` from ``[batch, neurons]`` and ``[batch, neurons, rows]``."""
     return torch.bmm(values.unsqueeze(1), columns).squeeze(1)
+
+
+@fused
+def _to_corner(weight: Tensor) -> tuple[Tensor, Tensor]:
+    return weight.abs().sum(1), weight.sign().neg_()
 
 
 class AffineMap(ABC):
@@ -90,15 +96,10 @@ class AffineMap(ABC):
         """What ``forward`` begins with, for an input in its ``unit``."""
         return step
 
-    def lowest(self, weight: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The least value ``[batch, rows]`` of what ``backward`` gave, and the input that has it.
-
-        The input comes as a function, as the last step of an ascent has no need of it.
-        """
-        if self.region.is_box:
-            return -grown(weight.abs().sum(1), weight.shape[1] + 1), lambda: weight.sign().neg_()
+    def lowest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The least value ``[batch, rows]`` of what ``backward`` gave, and the input with it."""
         fall, step = self._descent(weight)
-        return -fall, lambda: step
+        return -fall, step
 
     def minimiser(self, weight: Tensor) -> Tensor:
         """The network's input ``[batch, rows, inputs]`` at which ``lowest`` is reached."""
@@ -108,7 +109,8 @@ class AffineMap(ABC):
     def _descent(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         region = self.region
         if region.is_box:
-            return weight.abs().sum(1), weight.sign().neg_()
+            size, step = _to_corner(weight)
+            return grown(size, weight.shape[1] + 1), step
         room = Bounds(*(side.flatten(1)[:, None] for side in region.room)) if region.cut else None
         fall, step = steepest_descent(weight.mT, region.eps[:, None, None], region.norm, room)
         return fall, step.mT.contiguous()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,84 +17,10 @@ from .._graph.graph import Graph
 from .._layers.rows import Rows
 from .._resources import Budget
 from .._rounding import gamma, grown, tiny
-from .._tensors import array, converted, slices
 from .errors import FEW, scaled
 from .maps import INPUT, Activate, Added, AffineMap, GraphMap, Relax, dot
+from .products import LEAST_SPARSE, SPARSE_SHARE, Matrix, Stack
 from .walking import pull_back
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-# A sparse product is as fast as a dense one when this share of the entries is not zero.
-_SPARSE_SHARE, _LEAST_SPARSE = 0.25, 1 << 14
-
-
-class SparseMatrix(NamedTuple):
-    """Rows one after another: where each ``starts`` among the ``entries`` and their ``columns``.
-
-    For a batch, each image's rows and columns follow those of the one before.
-    """
-
-    columns: Tensor
-    starts: Tensor
-    entries: Tensor
-
-    @staticmethod
-    def of(matrix: csr_array, like: Tensor) -> SparseMatrix:
-        columns, starts = (
-            torch.from_numpy(places.astype(np.int64)).to(like.device)
-            for places in (matrix.indices, matrix.indptr[:-1])
-        )
-        return SparseMatrix(
-            columns, starts, converted(torch.from_numpy(matrix.data), like.dtype, like.device)
-        )
-
-    def times(self, x: Tensor) -> Tensor:
-        rows = F.embedding_bag(
-            self.columns, x.flatten(0, 1), self.starts, mode="sum", per_sample_weights=self.entries
-        )
-        return rows.reshape(len(x), -1, x.shape[2])
-
-
-class Matrix:
-    """``[batch, outputs, inputs]``, multiplied as a sparse matrix where that is faster."""
-
-    def __init__(self, dense: Tensor) -> None:
-        self.dense = dense
-        self._sparse: SparseMatrix | None = None
-        if dense.device.type == "cpu" and dense[0].numel() > _LEAST_SPARSE:
-            mask = dense != 0
-            if int(mask.sum()) < _SPARSE_SHARE * dense.numel():
-                image, row, column = slices(mask.nonzero(), 1)
-                counts = mask.sum(2).flatten()
-                columns, starts = image * dense.shape[2] + column, counts.cumsum(0) - counts
-                self._sparse = SparseMatrix(columns, starts, dense[image, row, column])
-
-    def __abs__(self) -> Matrix:
-        sizes = copy.copy(self)
-        sizes.dense = self.dense.abs()
-        sizes._sparse = self._sparse and self._sparse._replace(entries=self._sparse.entries.abs())
-        return sizes
-
-    @property
-    def cost(self) -> float:
-        """About what a product takes, in entries of a sparse matrix."""
-        if self._sparse is None:
-            return _SPARSE_SHARE * self.dense.numel()
-        return len(self._sparse.entries)
-
-    def on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | np.ndarray:
-        """The one image's matrix in float64, as scipy's ``csr_array`` takes it."""
-        if self._sparse is None:
-            return array(self.dense)
-        columns, starts, entries = (part.numpy() for part in self._sparse)
-        return entries.astype(np.float64), columns, np.append(starts, len(entries))
-
-    def times(self, x: Tensor, plus: Tensor | None = None) -> Tensor:
-        """The product, added in place to ``plus``."""
-        if self._sparse is None:
-            return self.dense @ x if plus is None else plus.baddbmm_(self.dense, x)
-        return self._sparse.times(x) if plus is None else plus.add_(self._sparse.times(x))
 
 
 class Basis(NamedTuple):
@@ -127,8 +53,8 @@ def _basis(walk: GraphMap) -> Basis | None:
     live = live.topk(count, 1).indices
     if count * (inputs + neurons) > 0.8 * inputs * neurons:
         # A convolution's basis is sparse, and then costs next to nothing.
-        worth_a_look = 2 * count <= inputs and count * inputs > _LEAST_SPARSE and live.is_cpu
-        if not worth_a_look or (rows_of(live[:, :8]) != 0).float().mean() > _SPARSE_SHARE / 8:
+        worth_a_look = 2 * count <= inputs and count * inputs > LEAST_SPARSE and live.is_cpu
+        if not worth_a_look or (rows_of(live[:, :8]) != 0).float().mean() > SPARSE_SHARE / 8:
             return None
     matrix = rows_of(live)
     return Basis(hub, live, Matrix(matrix), Matrix(matrix.mT.contiguous()))
@@ -150,7 +76,9 @@ class MatrixMap(AffineMap):
         if not self.region.is_box:
             self.start_size = torch.maximum(*self.region.room).flatten(1)
         self.links: dict[int, dict[int, Matrix]] = {}
-        self._transposes: dict[int, dict[int, Matrix]] = {}
+        #: Each block's transposed links, and the links from each source for the latest sweep.
+        self._transposes: dict[int, Stack] = {}
+        self._onward: dict[tuple[int, ...], dict[int, Stack]] = {}
         self.basis: Matrix | None = None
         self.first = first or _basis(walk)
         self._hub = self.first.hub if self.first else 0
@@ -159,6 +87,9 @@ class MatrixMap(AffineMap):
             size = dot(self.start_size, self._basis_transposed.dense.abs())
             self._start_floor = self.floor[:, None]
             self.start_size = grown(size, self.unit.shape[1]) + self._start_floor
+        #: Where the start and each block lie in a sweep's buffer.
+        widths = [self.start_size.shape[1], *self.sizes[:-1]]
+        self._starts = dict(enumerate(itertools.accumulate(widths, initial=0), -1))
         underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self.start_size.sum(1)
         self.floor = self.floor + underflow * tiny(self.unit.dtype)
 
@@ -173,8 +104,11 @@ class MatrixMap(AffineMap):
                 joined = {j: matrix for j, matrix in joined.items() if matrix.numel()}
                 if losses is not None:
                     self.errors[k] = self._errors(k, joined, losses[:, 0])
-                self._transposes[k] = {j: Matrix(m) for j, m in joined.items()}
-                self.links[k] = {j: Matrix(m.mT.contiguous()) for j, m in joined.items()}
+                counts = [matrix.count_nonzero() for matrix in joined.values()]
+                entries = torch.stack(counts).tolist() if counts else []
+                each = list(zip(joined.items(), entries, strict=True))
+                self.links[k] = {j: Matrix(m.mT, count) for (j, m), count in each}
+                self._transposes[k] = Stack({self._starts[j]: Matrix(m, n) for (j, m), n in each})
 
     def ending_at(self, node: int, entries: Tensor) -> MatrixMap:
         """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
@@ -185,16 +119,23 @@ class MatrixMap(AffineMap):
             [*self.errors[:last], walk.errors[last]],
         )
         view.sources, view.sizes, view.upstream = walk.sources, walk.sizes, walk.upstream
-        view.links, view._transposes = (
-            {k: own for k, own in table.items() if k != last}
-            for table in (self.links, self._transposes)
-        )
+        view.links = {k: own for k, own in self.links.items() if k != last}
+        view._transposes = dict(self._transposes)
         view.prepare(last)
         return view
 
     def from_outputs(self, weight: Tensor) -> Added:
         """From coefficients on the outputs, to those on what they are linked to."""
-        return {j: link.times(weight) for j, link in self._transposes[len(self.blocks)].items()}
+        last = len(self.blocks)
+        self._transposes[last].add(weight, buffer := self._buffer(last, weight))
+        return {j: self._part(buffer, j) for j in self.links[last]}
+
+    def _buffer(self, stop: int, like: Tensor) -> Tensor:
+        size = self._starts[max(self.upstream[stop], default=-1) + 1]
+        return like.new_zeros(len(like), size, like.shape[2])
+
+    def _part(self, buffer: Tensor, j: int) -> Tensor:
+        return buffer.narrow(1, self._starts[j], self._starts[j + 1] - self._starts[j])
 
     def outputs(self, values: dict[int, Tensor]) -> Tensor:
         links = self.links[len(self.blocks)].items()
@@ -202,8 +143,8 @@ class MatrixMap(AffineMap):
 
     def cost(self, stop: int) -> float:
         """What a sweep from block ``stop`` takes for a row, in entries of a sparse matrix."""
-        links = [link for k in (*self.upstream[stop], stop) for link in self.links[k].values()]
-        return sum(link.cost for link in [*links, self.basis] if link is not None)
+        links = sum(self._transposes[k].cost for k in (*self.upstream[stop], stop))
+        return links + (self.basis.cost if self.basis is not None else 0)
 
     def fan_in(self, k: int) -> dict[int, Matrix]:
         """Block k's links from the sources that lie in the smallest box, in their order."""
@@ -269,25 +210,41 @@ class MatrixMap(AffineMap):
         self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(stop)
-        weights = {} if added is None else added
-        on_x = objective
-        for k in [stop, *reversed(self.upstream[stop])]:
-            if k != stop and self.sizes[k]:
-                on_x = relax(k, weights.pop(k))
-            for j, matrix in self._transposes[k].items():
-                weights[j] = matrix.times(on_x, weights.get(j))
+        added, weights = {} if added is None else added, self._buffer(stop, objective)
+
+        def weight(j: int) -> Tensor:
+            part = self._part(weights, j)
+            return part.add_(added.pop(j)) if j in added else part
+
+        self._transposes[stop].add(objective, weights)
+        for k in reversed(self.upstream[stop]):
+            if self.sizes[k]:
+                self._transposes[k].add(relax(k, weight(k)), weights)
         if self.basis is None:
-            return weights[-1], []
-        return self._basis_transposed.times(weights[-1], weights.get(INPUT)), []
+            return weight(-1), []
+        return self._basis_transposed.times(weight(-1), added.get(INPUT)), []
 
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
-        values = {-1: start}
-        for k in self.upstream[stop]:
-            if self.sizes[k]:
-                x = self.links[k][-1].times(start).add_(self.offsets[k][..., None])
-                for j, matrix in self.links[k].items():
-                    x = x if j < 0 else matrix.times(values[j], x)
-                values[k] = activate(k, x)
+        if not (blocks := tuple(k for k in self.upstream[stop] if self.sizes[k])):
+            return
+        if blocks not in self._onward:
+            self._onward.clear()
+            self._onward[blocks] = {j: self._from(j, blocks) for j in (-1, *blocks)}
+        onward, first = self._onward[blocks], self._starts[0]
+        offsets = self._all_offsets.narrow(1, 0, self._starts[blocks[-1] + 1] - first)
+        values = offsets.expand(-1, -1, start.shape[2]).clone(memory_format=torch.contiguous_format)
+        onward[-1].add(start, values)
+        for k in blocks:
+            x = values.narrow(1, self._starts[k] - first, self.sizes[k])
+            onward[k].add(activate(k, x), values)
+
+    def _from(self, j: int, blocks: tuple[int, ...]) -> Stack:
+        readers = (k for k in blocks if j in self.links[k])
+        return Stack({self._starts[k] - self._starts[0]: self.links[k][j] for k in readers})
+
+    @cached_property
+    def _all_offsets(self) -> Tensor:
+        return torch.cat(self.offsets[:-1], 1).unsqueeze(2)
 
     def start(self, step: Tensor) -> Tensor:
         return step if self.basis is None else self.basis.times(step)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.adam import Schedule
 from krelu_torch._dual.bounding import minimise
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.octahedra import add_hulls

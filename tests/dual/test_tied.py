@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.adam import Schedule
 from krelu_torch._dual.tied import TiedAscent
 from krelu_torch._layers import affine
 from tests.dual.test_duality import relaxed

@@ -12,7 +12,8 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._branching import rows
-from krelu_torch._dual.ascent import Ascent, Schedule, columns
+from krelu_torch._dual.adam import Schedule
+from krelu_torch._dual.ascent import Ascent, columns
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._krelu.cutting import Cutter
 from krelu_torch._krelu.facets import lifted
@@ -144,6 +145,7 @@ def test_the_search_with_cuts_is_complete(seed, margin, monkeypatch):
     monkeypatch.setattr(Cutter, "for_search", counted)
     monkeypatch.setattr(rows, "_LEAST_SECONDS_FOR_CUTS", 0)
     monkeypatch.setattr(rows, "_PROBE_SHARE", 0)
+    monkeypatch.setattr(rows, "_LEAST_ROOTS", 0)
     x = torch.rand(1, 1, 5, 5)
     model = near_zero(convolutions(seed), x, 0.6, margin)
     report = kr.certify(model, x, [0], eps=0.6, attack=False, workers=1, timeout=60)

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Ascent, Schedule, columns
+from krelu_torch._dual.adam import Schedule
+from krelu_torch._dual.ascent import Ascent, columns
 from krelu_torch._krelu.paying import fan_in_that_pays
 from krelu_torch._proof.maps import INPUT
 from tests.krelu.test_cuts import convolutions, relaxed

@@ -10,7 +10,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
-from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.adam import Schedule
 from krelu_torch._dual.bounding import minimise
 from krelu_torch._krelu.octahedra import add_hulls, find_hulls
 from krelu_torch._ladder.steps import Steps

@@ -10,7 +10,7 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch import _rounding
-from krelu_torch._dual.ascent import Schedule
+from krelu_torch._dual.adam import Schedule
 from krelu_torch._dual.relaxation import Relaxation
 from krelu_torch._dual.tied import TiedAscent
 from krelu_torch._methods import Norms

@@ -1,0 +1,92 @@
+"""The search's speed on one core, beside another checkout's, and the launches that it takes."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import torch
+from cases import Case, header, parser, row
+
+import krelu_torch as kr
+from krelu_torch._methods import searching
+from krelu_torch._proof.frontier import Frontier
+from krelu_torch._proof.matrices import Matrix
+
+CASES = ["mnist_6x100", "mnist_9x200", "mnist_cnn_a_adv", "cifar_cnn_a_mix", "cifar_resnet2b"]
+
+
+def hardest(case: Case, count: int) -> torch.Tensor:
+    """The open images with the lowest reference CROWN margins."""
+    return case.open[case.reference["crown"][case.open].amin(1).argsort()[:count]]
+
+
+def counted(name: str, method: str, images: int, seconds: float) -> dict[str, float]:
+    """Nodes, floating-point operations in the map's products, and the whole search's seconds."""
+    torch.set_num_threads(1)
+    case, total = Case.load(name, 100), {"nodes": 0.0, "flop": 0.0, "seconds": 0.0}
+    branch, search = Frontier.branch, searching.branch_and_bound
+    times = Matrix.times
+
+    def counting_nodes(frontier, parents, *rest):
+        total["nodes"] += 2 * len(parents)
+        return branch(frontier, parents, *rest)
+
+    def counting_flop(self, x, *rest):
+        entries = self.dense.numel() if self._sparse is None else len(self._sparse.entries)
+        total["flop"] += 2 * entries * x.shape[2]
+        return times(self, x, *rest)
+
+    def timing(*args):
+        began = time.perf_counter()
+        try:
+            return search(*args)
+        finally:
+            total["seconds"] += time.perf_counter() - began
+
+    def certify(rows: torch.Tensor) -> None:
+        options = {"method": method, "timeout": seconds, "attack": False, "workers": 1}
+        kr.certify(case.net, case.images[rows], case.labels[rows], eps=case.eps, **options)
+
+    certify(hardest(case, 1))
+    with (
+        mock.patch.object(Frontier, "branch", counting_nodes),
+        mock.patch.object(Matrix, "times", counting_flop),
+        mock.patch.object(searching, "branch_and_bound", timing),
+    ):
+        certify(hardest(case, images))
+    return total
+
+
+def in_checkout(folder: Path, *arguments: object) -> dict[str, float]:
+    code = f"import json, benchmark_search as b; print(json.dumps(b.counted(*{arguments!r})))"
+    path = os.pathsep.join([str(folder), str(Path(__file__).parent)])
+    run = [sys.executable, "-c", code]
+    done = subprocess.run(run, cwd=folder, env={**os.environ, "PYTHONPATH": path}, stdout=-1)
+    return json.loads(done.stdout)
+
+
+def main() -> None:
+    arguments = parser(__doc__, CASES)
+    arguments.add_argument("--against", type=Path, help="a checkout of another commit")
+    arguments.add_argument("--method", default="branch")
+    arguments.add_argument("--images", type=int, default=3)
+    arguments.add_argument("--timeout", type=float, default=5.0)
+    options = arguments.parse_args()
+    header("case", "nodes a second", "the other's", "ratio", "GFLOP/s", "of 90")
+    for name in options.cases:
+        task = name, options.method, options.images, options.timeout
+        own = in_checkout(Path(kr.__file__).parents[1], *task)
+        other = in_checkout(options.against, *task) if options.against else own
+        pace, theirs = (run["nodes"] / run["seconds"] for run in (own, other))
+        rate = own["flop"] / own["seconds"] / 1e9
+        row(name, round(pace), round(theirs), pace / theirs, rate, f"{rate / 90:.0%}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""The hand-written kernels on whole numbers, where torch's results are exact, and the gradients."""
+
+import math
+import shutil
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import krelu_torch as kr
+from krelu_torch._fusion import gradients, pending, transposed
+from krelu_torch._layers.rows import Window
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+
+
+def pairs(least, most):
+    return st.tuples(st.integers(least, most), st.integers(least, most))
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 32), (torch.float64, 64)])
+def test_transposed_convolutions(dtype, size, monkeypatch):
+    monkeypatch.setattr(transposed, "_vector_bytes", lambda: size)
+    kernel = transposed._Transposer(dtype, True)
+
+    @settings(max_examples=150)
+    @given(
+        st.integers(1, 40),
+        st.sampled_from([1, 3, 17, 600]),
+        st.sampled_from([1, 3, 8, 25]),
+        *(pairs(1, 9), pairs(1, 4), pairs(1, 3), pairs(0, 2), pairs(0, 2)),
+        st.integers(1, 3),
+    )
+    def agrees(count, channels, planes, image, taps, stride, pad, extra, threads):
+        rows = torch.randint(-3, 4, (count, channels, *image)).to(dtype)
+        rows *= torch.rand(channels, *image) < 0.6
+        weight = torch.randint(-3, 4, (channels, planes, *taps)).to(dtype)
+        whole = F.pad(F.conv_transpose2d(rows, weight, None, stride), (0, extra[1], 0, extra[0]))
+        expected = whole[:, :, pad[0] :, pad[1] :]
+        # One row's overflow is no other row's concern.
+        rows[0, 0, 0, 0] = math.inf
+        torch.set_num_threads(threads)
+        try:
+            found = kernel(rows, weight, stride, pad, expected.shape[2:])
+        finally:
+            torch.set_num_threads(1)
+        assert torch.equal(found[1:], expected[1:])
+        assert any(pad) or not found[0, :, 0, 0].isfinite().any()
+
+    agrees()
+
+
+@settings(max_examples=100)
+@given(pairs(1, 9), pairs(1, 11), pairs(1, 3), pairs(-3, 12))
+def test_patches(image, size, stride, offset):
+    images, owner = torch.rand(3, 1, 2, *image), torch.randint(3, (20,))
+    window = Window(torch.randint(6, (20, 2)), image, size, stride, offset)
+
+    def patches():
+        return window.cut(window.read(images, owner).reshape(20, 1, 2, *size) + 1)
+
+    found = patches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pending, "mode", "off")
+        assert torch.equal(found, patches())
+
+
+@pytest.mark.parametrize("method", ["crown-ibp", "crown"])
+def test_the_gradient_is_that_of_the_plain_path(method, monkeypatch):
+    layers = nn.Conv2d(2, 4, 3, 2, 1), nn.ReLU(), nn.Conv2d(4, 4, 3, 1, 1), nn.Tanh()
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(64, 3)).double()
+    x = torch.rand(6, 2, 8, 8, dtype=torch.float64, requires_grad=True)
+    net = kr.wrap(model, x.detach())
+
+    def gradient(least):
+        for module in (gradients, transposed):
+            monkeypatch.setattr(module, "ENTRIES_FOR_THREADS", least)
+        loss = kr.certified_loss(net, x, [0, 1, 2] * 2, eps=0.1, method=method)
+        return torch.autograd.grad(loss, [x, *model.parameters()])
+
+    torch.testing.assert_close(gradient(1), gradient(math.inf), rtol=1e-9, atol=1e-12)
