@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._bounds import Bounds, finite_or_vacuous
-from ._errors import warn
+from ._errors import OutOfTimeError, warn
 from ._graph.graph import Graph
 from ._proof.objectives import Objective
 from ._propagation.noise import rounding_noise
@@ -19,6 +21,7 @@ from ._regions import InputSet
 from ._resources import Budget, if_it_fits
 
 _LEAST_MEMORY = 1 << 16
+_FOUND = ("lower", "upper", "witness", "noise", "trusted", "seconds")
 
 
 @dataclass
@@ -31,7 +34,8 @@ class Query:
     rows are proved above it, or one is seen at the goal or below.
 
     ``noise`` ``[batch]`` is about what rounding takes off a bound, and zero until it is measured.
-    ``trusted`` marks the images with a bound that rests on a MILP solver's word.
+    ``trusted`` marks the images with a bound that rests on a MILP solver's word. ``seconds``
+    is the time that has gone to each image, as far as a method has kept count.
     """
 
     graph: Graph
@@ -43,6 +47,7 @@ class Query:
     witness: Tensor
     noise: Tensor
     trusted: Tensor
+    seconds: Tensor
     goal: float | None = None
     inner: dict[int, Bounds] = field(default_factory=dict)
     #: How often a hull or a solver failed, by cause. Each cost tightness only.
@@ -55,22 +60,20 @@ class Query:
     def of(graph: Graph, region: InputSet, objective: Objective, budget: Budget) -> Query:
         unknown = region.center.new_full((len(region), objective.rows), math.inf)
         center, zeros = region.center.flatten(1), region.center.new_zeros(len(region))
-        return Query(graph, region, objective, budget, -unknown, unknown, center, zeros, zeros > 0)
+        found = -unknown, unknown, center, zeros, zeros > 0, zeros
+        return Query(graph, region, objective, budget, *found)
 
     def __len__(self) -> int:
         return len(self.region)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Query:
         """A query of its own, with ``change`` applied to every tensor."""
+        found: dict[str, Any] = {name: change(getattr(self, name)) for name in _FOUND}
         return replace(
             self,
             region=self.region.map(change),
             objective=self.objective.map(change),
-            lower=change(self.lower),
-            upper=change(self.upper),
-            witness=change(self.witness),
-            noise=change(self.noise),
-            trusted=change(self.trusted),
+            **found,
             inner={node: Bounds(*map(change, bounds)) for node, bounds in self.inner.items()},
             failures=Counter(),
         )
@@ -92,6 +95,35 @@ class Query:
             done = sum(map(len, parts.values()))
             self._join([*parts.values(), *([self[done:]] if done < len(self) else [])])
 
+    def among(self, images: Tensor, work: Callable[[Query], None]) -> None:
+        """Runs ``work`` on some of the images, and takes over what it finds."""
+        part = self[images]
+        try:
+            work(part)
+        finally:
+            for name in _FOUND:
+                setattr(self, name, getattr(self, name).index_copy(0, images, getattr(part, name)))
+            for node, bounds in self.inner.items():
+                sides = zip(bounds, part.inner[node], strict=True)
+                self.inner[node] = Bounds(*(old.index_copy(0, images, new) for old, new in sides))
+            self.failures += part.failures
+
+    def timed(self, seconds: float, work: Callable[[Query], None]) -> Callable[[Query], None]:
+        """``work`` for a part of this query, with ``seconds`` for each of its images."""
+
+        def run(part: Query) -> None:
+            began, counted = time.monotonic(), part.seconds.sum()
+            part.budget = self.budget.within(seconds * len(part))
+            try:
+                work(part)
+            except OutOfTimeError:
+                self.budget.check()
+            finally:
+                rest = time.monotonic() - began - (part.seconds.sum() - counted)
+                part.seconds = part.seconds + rest / len(part)
+
+        return run
+
     def within_memory(self, work: Callable[[Query], None]) -> None:
         """Runs ``work``. If memory runs out, it takes fewer images, then a smaller budget."""
         least = len(self) == 1 and self.budget.memory < _LEAST_MEMORY
@@ -103,7 +135,7 @@ class Query:
         return self.within_memory(work)
 
     def _join(self, parts: list[Query]) -> None:
-        for name in ("lower", "upper", "witness", "noise", "trusted"):
+        for name in _FOUND:
             setattr(self, name, torch.cat([getattr(part, name) for part in parts]))
         for node in parts[0].inner:
             if all(node in part.inner for part in parts):

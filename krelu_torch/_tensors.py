@@ -39,3 +39,9 @@ def runs(tensor: Tensor, size: int) -> list[Tensor]:
 
 def slices(tensor: Tensor, dim: int) -> list[Tensor]:
     return [tensor.select(dim, index) for index in range(tensor.shape[dim])]
+
+
+def first_true(mask: Tensor) -> Tensor:
+    """``[batch, count]``: the places of each row's true entries in order, filled up with others."""
+    order = mask.to(torch.int32).sort(dim=1, descending=True, stable=True).indices
+    return order[:, : int(mask.sum(1).max())]

@@ -1,4 +1,4 @@
-"""The search's speed on one core, beside another checkout's, and the launches that it takes."""
+"""The search's speed on one core, beside another checkout's."""
 
 from __future__ import annotations
 
@@ -11,31 +11,20 @@ from pathlib import Path
 from unittest import mock
 
 import torch
-from cases import Case, header, parser, row
+from cases import Case, counted_nodes, header, parser, row
 
 import krelu_torch as kr
 from krelu_torch._methods import searching
-from krelu_torch._proof.frontier import Frontier
 from krelu_torch._proof.matrices import Matrix
 
 CASES = ["mnist_6x100", "mnist_9x200", "mnist_cnn_a_adv", "cifar_cnn_a_mix", "cifar_resnet2b"]
 
 
-def hardest(case: Case, count: int) -> torch.Tensor:
-    """The open images with the lowest reference CROWN margins."""
-    return case.open[case.reference["crown"][case.open].amin(1).argsort()[:count]]
-
-
 def counted(name: str, method: str, images: int, seconds: float) -> dict[str, float]:
     """Nodes, floating-point operations in the map's products, and the whole search's seconds."""
     torch.set_num_threads(1)
-    case, total = Case.load(name, 100), {"nodes": 0.0, "flop": 0.0, "seconds": 0.0}
-    branch, search = Frontier.branch, searching.branch_and_bound
-    times = Matrix.times
-
-    def counting_nodes(frontier, parents, *rest):
-        total["nodes"] += 2 * len(parents)
-        return branch(frontier, parents, *rest)
+    case, total = Case.load(name, 100), {"flop": 0.0, "seconds": 0.0}
+    search, times = searching.branch_and_bound, Matrix.times
 
     def counting_flop(self, x, *rest):
         entries = self.dense.numel() if self._sparse is None else len(self._sparse.entries)
@@ -53,21 +42,21 @@ def counted(name: str, method: str, images: int, seconds: float) -> dict[str, fl
         options = {"method": method, "timeout": seconds, "attack": False, "workers": 1}
         kr.certify(case.net, case.images[rows], case.labels[rows], eps=case.eps, **options)
 
-    certify(hardest(case, 1))
+    certify(case.hardest(1))
     with (
-        mock.patch.object(Frontier, "branch", counting_nodes),
+        counted_nodes() as nodes,
         mock.patch.object(Matrix, "times", counting_flop),
         mock.patch.object(searching, "branch_and_bound", timing),
     ):
-        certify(hardest(case, images))
-    return total
+        certify(case.hardest(images))
+    return {**total, "nodes": sum(nodes)}
 
 
 def in_checkout(folder: Path, *arguments: object) -> dict[str, float]:
     code = f"import json, benchmark_search as b; print(json.dumps(b.counted(*{arguments!r})))"
     path = os.pathsep.join([str(folder), str(Path(__file__).parent)])
-    run = [sys.executable, "-c", code]
-    done = subprocess.run(run, cwd=folder, env={**os.environ, "PYTHONPATH": path}, stdout=-1)
+    run, settings = [sys.executable, "-c", code], {"PYTHONPATH": path, "KRELU_KERNELS": "wait"}
+    done = subprocess.run(run, cwd=folder, env={**os.environ, **settings}, stdout=subprocess.PIPE)
     return json.loads(done.stdout)
 
 

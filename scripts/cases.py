@@ -9,17 +9,20 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 import krelu_torch as kr
+from krelu_torch._proof.frontier import Frontier
 
 SHARED = Path(os.environ.get("KRELU_BENCHMARKS", Path(__file__).resolve().parents[2] / "shared"))
 
@@ -54,6 +57,23 @@ class Case:
         """The images that neither the reference CROWN nor the reference attack decides."""
         crown, attack = (self.reference[key].amin(1) for key in ("crown", "attack"))
         return ((crown <= 0) & (attack > 0)).nonzero()[:, 0]
+
+    def hardest(self, count: int) -> Tensor:
+        """The open images with the lowest reference CROWN margins."""
+        return self.open[self.reference["crown"][self.open].amin(1).argsort()[:count]]
+
+
+@contextmanager
+def counted_nodes() -> Iterator[list[int]]:
+    """The children that each split of a search has bounded."""
+    nodes, branch = list[int](), Frontier.branch
+
+    def counting(frontier: Frontier, parents: Tensor, *rest: Any) -> None:
+        nodes.append(2 * len(parents))
+        branch(frontier, parents, *rest)
+
+    with mock.patch.object(Frontier, "branch", counting):
+        yield nodes
 
 
 def cnn7(channels: int, side: int, classes: int = 10) -> nn.Sequential:

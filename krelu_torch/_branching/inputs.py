@@ -29,7 +29,10 @@ _ASCENT = Schedule(4)
 
 
 def has_few_inputs(region: InputSet) -> bool:
-    return region.is_box and 0 < int((region.upper > region.lower).sum()) <= MOST_INPUTS
+    return (
+        region.is_box
+        and 0 < int((region.upper > region.lower).flatten(1).sum(1).max()) <= MOST_INPUTS
+    )
 
 
 class InputSearch:
@@ -40,7 +43,7 @@ class InputSearch:
     """
 
     def __init__(self, query: Query) -> None:
-        self._query, self._rows = query, unfinished_rows(query)
+        self._query, self._rows = query, unfinished_rows(query)[0]
         lower, upper = (side.flatten(1) for side in (query.region.lower, query.region.upper))
         self._free = (upper > lower)[0].nonzero()[:, 0]
         root = [lower, upper, (upper - lower).argmax(1), *self._as_tables(query.inner)]
@@ -55,10 +58,10 @@ class InputSearch:
         while True:
             query.prove(self._rows[None], frontier.lower()[None])
             known = torch.maximum(frontier.bound, query.lower[0, self._rows][frontier.root])
-            frontier.close(known > targets(query, self._rows)[frontier.root])
+            frontier.close(known > targets(query)[0, self._rows][frontier.root])
             if not len(frontier) or query.settled or budget.seconds <= 0:
                 return
-            nodes = most_urgent(frontier, torch.ones_like(frontier.closed), self._at_once)
+            nodes = most_urgent(frontier, torch.ones_like(frontier.closed)[None], self._at_once)[0]
             if not len(nodes):
                 return
             for parents in runs(nodes, self._at_once):
@@ -116,7 +119,7 @@ class InputSearch:
         planes = [ascent.plane(), ascent.run(_ASCENT).plane()]
         query.offer(torch.cat([ascent.minimiser()[:, 0], boxes.center.flatten(1)])[None])
         # What is cut off a box is closed, at a level just above the target.
-        bound, target = ascent.lower[:, 0], targets(query, rows)
+        bound, target = ascent.lower[:, 0], targets(query)[0, rows]
         level = target + 2**-10 * (target - bound).abs() + torch.finfo(bound.dtype).tiny
         lower, upper = not_above(boxes, planes, level)
         frontier.closed = frontier.closed.scatter_reduce(

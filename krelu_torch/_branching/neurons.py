@@ -1,4 +1,4 @@
-"""Best-first search over the signs of unstable ReLUs, for many rows of one image at once."""
+"""Best-first search over the signs of unstable ReLUs, for many rows and images at once."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from .._dual.multipliers import Triangles, typical_size
 from .._dual.relaxation import Relaxation
 from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier
-from .._tensors import parts
+from .._resources import Budget
+from .._tensors import first_true, parts
 from .choosing import most_urgent
 
 #: Takes a root and the signs of all neurons before it, and returns that linear piece's bound.
@@ -24,11 +25,13 @@ LeafSolver = Callable[[int, Tensor], float]
 # A split's multiplier starts from zero, so it moves at this rate however slowly the slopes do.
 _MULTIPLIER_RATE = 0.2
 _MOST_RUNS = 6
+_QUICK_SECONDS = 0.05
 
 
 class NeuronSearch:
-    """Searches for the least value of each column of ``objective`` ``[1, neurons, roots]``.
+    """Searches for the least value of each column of ``objective`` ``[batch, neurons, roots]``.
 
+    The frontier numbers the roots of all images in turn.
     A node fixes some neurons' signs. It stores them, its dual variables, from which its children
     start, and the neuron to split next, or -1 if none is left. ``start`` is the ascent for a
     root, or the one root's own with its cuts, and ``step`` that for any other node.
@@ -43,11 +46,11 @@ class NeuronSearch:
         step: Schedule,
     ) -> None:
         self.relaxation, self.stop, self._step = relaxation, stop, step
-        self.objective = objective[0].T.contiguous()
+        self.objective, self._batch = _as_nodes(objective), len(objective)
         self.blocks = relaxation.before(stop)
         self.sizes = [relaxation.blocks[k].size for k in self.blocks]
         self._at_once = rows_at_once(relaxation, stop)
-        #: If set, it gets the inputs ``[1, points, inputs]`` at which the worst nodes are least.
+        #: If set, it gets the inputs ``[batch, points, inputs]`` where the worst nodes are least.
         self.watch: Callable[[Tensor], None] | None = None
 
         def root_nodes(roots: slice) -> list[Tensor]:
@@ -58,12 +61,15 @@ class NeuronSearch:
                 ascent = kind(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
             self._first = ascent
             self._state_sizes = [state.shape[1] for state in ascent.states()]
-            scale = torch.cat([typical_size(ascent.weight(k))[0] for k in self.blocks]).T
-            scale = scale + 0.01 * scale.amax(1, keepdim=True) + 1e-30
-            return [ascent.lower[0], scale, *self._stored(ascent)]
+            scale = torch.cat([typical_size(ascent.weight(k)) for k in self.blocks], 1)
+            scale = _as_nodes(scale + 0.01 * scale.amax(1, keepdim=True) + 1e-30)
+            tables = ascent.lower.flatten(), scale, *self._stored(ascent)
+            return [table.unflatten(0, (self._batch, -1)) for table in tables]
 
         pieces = relaxation.budget.pieces(objective.shape[2], self._at_once, root_nodes)
-        bound, scale, state, neuron = map(torch.cat, zip(*pieces, strict=True))
+        bound, scale, state, neuron = (
+            torch.cat(tables, 1).flatten(0, 1) for tables in zip(*pieces, strict=True)
+        )
         self._scale = scale * (_MULTIPLIER_RATE / step.rate)
         signs = torch.zeros(len(bound), sum(self.sizes), dtype=torch.int8, device=bound.device)
         starts = itertools.accumulate(self._state_sizes, initial=0)
@@ -82,7 +88,7 @@ class NeuronSearch:
         finished: Callable[[Frontier], Tensor],
         leaves: LeafSolver | None = None,
     ) -> Tensor:
-        """Splits nodes for some time, and returns each root's bound.
+        """Splits nodes for some time, and returns each root's bound. ``share`` is of that shape.
 
         ``finished`` says which nodes need no more work. Nodes with nothing left to split go to
         ``leaves``, or else keep their bound.
@@ -95,75 +101,92 @@ class NeuronSearch:
             if not len(frontier) or budget.seconds <= 0:
                 break
             nodes = most_urgent(frontier, share, max(1, self._at_once // 2))
-            if not len(nodes):
+            if not nodes.numel():
                 break
-            is_leaf = frontier.tables[2][frontier.slot[nodes]] < 0
-            solved, nodes = nodes[is_leaf], nodes[~is_leaf]
-            while len(nodes) and budget.seconds > 0:
+            is_leaf = (frontier.tables[2][frontier.slot[nodes.clamp(min=0)]] < 0) & (nodes >= 0)
+            if len(solved := nodes[is_leaf]):
+                nodes = nodes.masked_fill(is_leaf, -1)
+                nodes = nodes.gather(1, first_true(nodes >= 0))
+            while nodes.numel() and budget.seconds > 0:
                 began, half = time.monotonic(), max(1, size // 2)
-                self._split(nodes[:half])
-                quick = time.monotonic() - began < 0.05
-                nodes, size = nodes[half:], min(self._at_once, 4 * size) if quick else size
+                self._split(nodes[:, :half])
+                quick = time.monotonic() - began < _QUICK_SECONDS * self._batch
+                nodes, size = nodes[:, half:], min(self._at_once, 4 * size) if quick else size
             if len(solved):
-                done = torch.zeros_like(frontier.bound, dtype=torch.bool)
-                for node in solved.tolist():
-                    if leaves is not None and budget.seconds > 0:
-                        exact = leaves(
-                            int(frontier.root[node]), frontier.tables[0][frontier.slot[node]]
-                        )
-                        frontier.bound[node] = max(exact, float(frontier.bound[node]))
-                    done[node] = leaves is None or budget.seconds > 0
-                frontier.close(done)
-        return frontier.lower()
+                self._close_leaves(solved, leaves, budget)
+        return frontier.lower().reshape(share.shape)
+
+    def _close_leaves(self, nodes: Tensor, leaves: LeafSolver | None, budget: Budget) -> None:
+        frontier = self.frontier
+        done = torch.zeros_like(frontier.bound, dtype=torch.bool)
+        if leaves is None:
+            return frontier.close(done.index_fill(0, nodes, True))
+        for node in nodes.tolist():
+            if budget.seconds > 0:
+                exact = leaves(int(frontier.root[node]), frontier.tables[0][frontier.slot[node]])
+                frontier.bound[node] = max(exact, float(frontier.bound[node]))
+            done[node] = budget.seconds > 0
+        return frontier.close(done)
 
     def ascent_at(self, nodes: Tensor) -> Ascent:
-        """The ascent of these open nodes, from where it stopped."""
+        """The ascent of these open nodes, as many for each image, from where it stopped."""
         signs, state, _ = self.frontier.rows(nodes)
         return self._resumed(self.frontier.root[nodes], signs, state)
 
     def _resumed(self, root: Tensor, signs: Tensor, state: Tensor) -> Ascent:
-        dtype, layout = self.objective.dtype, torch.contiguous_format
-        states = parts(state.T.to(dtype, memory_format=layout)[None], self._state_sizes, 1)
-        splits = parts(signs.T.to(dtype, memory_format=layout)[None], self.sizes, 1)
-        scales = parts(self._scale.index_select(0, root).T.contiguous()[None], [1] * len(splits), 1)
-        objective = self.objective.index_select(0, root).T.contiguous()[None]
-        return self._first.resumed(objective, states, splits, scales)
+        def as_columns(table: Tensor) -> Tensor:
+            columns = table.unflatten(0, (self._batch, -1)).mT
+            return columns.new_empty(columns.shape, dtype=self.objective.dtype).copy_(columns)
+
+        states, splits = parts(as_columns(state), self._state_sizes, 1), as_columns(signs)
+        scales = parts(as_columns(self._scale.index_select(0, root)), [1] * len(self.sizes), 1)
+        objective = as_columns(self.objective.index_select(0, root))
+        return self._first.resumed(objective, states, parts(splits, self.sizes, 1), scales)
 
     def _split(self, parents: Tensor) -> None:
-        frontier = self.frontier
-        signs, state, neuron = frontier.rows(parents)
-        neuron, root = neuron[:, None], frontier.root[parents].repeat(2)
-        signs = torch.cat([signs.scatter(1, neuron, 1), signs.scatter(1, neuron, -1)])
+        """``parents`` is ``[batch, count]``. Where it has -1, any node is bounded and dropped."""
+        frontier, (batch, count) = self.frontier, parents.shape
+        twice = parents.clamp(min=0).repeat(1, 2).flatten()
+        signs, state, neuron = frontier.rows(twice)
+        neuron, sides = neuron.clamp(min=0)[:, None], signs.new_ones(batch, 2, count)
+        sides[:, 1] = -1
+        signs.scatter_(1, neuron, sides.reshape(-1, 1))
         # The split neuron's variable turns from a slope into a multiplier, starting at zero.
         state.scatter_(1, self._variable[neuron], 0)
-        ascent = self._resumed(root, signs, torch.cat([state, state]))
-        self._converge(ascent, frontier.bound[parents].repeat(2))
-        frontier.branch(parents, ascent.lower[0], [signs, *self._stored(ascent)])
+        ascent, real = self._resumed(frontier.root[twice], signs, state), parents >= 0
+        self._converge(ascent, frontier.bound[twice].reshape(batch, -1), real.repeat(1, 2))
+        children, parents = [ascent.lower.flatten(), signs, *self._stored(ascent)], parents[real]
+        if batch > 1:
+            first = real.flatten().nonzero()[:, 0]
+            first = first + first.div(count, rounding_mode="floor") * count
+            children = [t.index_select(0, torch.cat([first, first + count])) for t in children]
+        frontier.branch(parents, children[0], children[1:])
         if self.watch is not None:
-            self.watch(
-                ascent.minimiser(ascent.lower[0].topk(min(4, len(root)), largest=False).indices)
-            )
+            self.watch(ascent.minimiser(ascent.lower.topk(min(4, 2 * count), 1, False).indices))
 
-    def _converge(self, ascent: Ascent, inherited: Tensor) -> None:
+    def _converge(self, ascent: Ascent, inherited: Tensor, real: Tensor) -> None:
         """Goes on while steps gain about as much as the split did, as they do with few inputs."""
         # Cuts bring more variables, which take longer to follow a split.
         enough = 0.25 if ascent.shares else 0.4
         for _ in range(_MOST_RUNS):
-            before = torch.maximum(ascent.lower[0], inherited)
-            after = torch.maximum(ascent.run(self._step).lower[0], inherited)
-            if not (after - before).sum() > enough * (after - inherited).sum():
+            before = torch.maximum(ascent.lower, inherited)
+            after = torch.maximum(ascent.run(self._step).lower, inherited)
+            excess = torch.sub(after - before, after - inherited, alpha=enough)
+            if not excess.masked_fill_(~real, 0).sum() > 0:
                 break
 
     def _stored(self, ascent: Ascent) -> list[Tensor]:
-        state = torch.cat(ascent.states(), 1)[0].T
-        state = state.to(torch.float16, memory_format=torch.contiguous_format)
         own = [ascent.multipliers[k] for k in self.blocks]
         uncut = {k: ascent.weight(k) for k in ascent.shares}
         gains = [
-            m.gains(uncut.get(k))[0]
-            if isinstance(m, Triangles)
-            else torch.full_like(m.weight[0], -1)
+            m.gains(uncut.get(k)) if isinstance(m, Triangles) else torch.full_like(m.weight, -1)
             for k, m in zip(self.blocks, own, strict=True)
         ]
-        best, neuron = torch.cat(gains).max(0)
-        return [state, neuron.masked_fill(best < -0.5, -1)]
+        best, neuron = torch.cat(gains, 1).max(1)
+        state = _as_nodes(torch.cat(ascent.states(), 1), torch.float16)
+        return [state, neuron.masked_fill(best < -0.5, -1).flatten()]
+
+
+def _as_nodes(columns: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """``[batch * rows, neurons]`` from ``[batch, neurons, rows]``."""
+    return columns.new_empty(columns.mT.shape, dtype=dtype).copy_(columns.mT).flatten(0, 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._dual.adam import Schedule
-from .._dual.ascent import Ascent, bound_columns, columns
+from .._dual.ascent import Ascent, bound_columns, columns, columns_at
 from .._dual.relaxation import Relaxation
 from .._krelu.paying import DOUBLING, fan_in_that_pays
 from .._krelu.windows import add_windows
@@ -16,6 +16,7 @@ from .._proof.blocks import Block
 from .._proof.frontier import Frontier
 from .._query import Query
 from .._resources import Budget
+from .._tensors import first_true, halves
 from .neurons import NeuronSearch
 from .planning import Plan
 from .rows import RowSearch, targets, unfinished_rows
@@ -31,7 +32,7 @@ _LEAST_SECONDS_FOR_CUTS, _SAMPLE = 0.25, 6
 
 
 class Rounds:
-    """Searches a query's one image. With ``k`` above 1 it may use cuts."""
+    """Searches a query's images together. With ``k`` above 1 it may use cuts."""
 
     def __init__(self, query: Query, k: int) -> None:
         self._query, self._k = query, k
@@ -47,23 +48,24 @@ class Rounds:
         """Spends about ``seconds``, and says whether nothing is left to try."""
         query, relaxation = self._query, self._relaxation
         budget, rows = query.budget.within(seconds), unfinished_rows(query)
-        objective = columns(query.objective.take(rows[None]), relaxation.map.sizes[-1])
+        objective = columns(query.objective.take(rows), relaxation.map.sizes[-1])
         if not relaxation.before(relaxation.output):
             query.offer(Ascent(relaxation, relaxation.output, objective).minimiser())
             return True
         # The rows furthest from their targets hold up the verdict.
-        gap = (targets(query, rows) - query.lower[0, rows]).nan_to_num(1, 1).clamp(min=1e-30)
-        weight, cutting = (gap / gap.max()) ** 2, self._k > 1 and seconds >= _LEAST_SECONDS_FOR_CUTS
+        gap = (targets(query) - query.lower).gather(1, rows).nan_to_num(1, 1).clamp(min=1e-30)
+        weight, least = (gap / gap.amax(1, keepdim=True)) ** 2, _LEAST_SECONDS_FOR_CUTS * len(query)
+        cutting = self._k > 1 and seconds >= least
         for_rows, relaxation.with_fan_in = relaxation.with_fan_in, set()
-        plan = Plan(relaxation, objective, weight / weight.sum())
+        plan = Plan(relaxation, objective, weight / weight.sum(1, keepdim=True))
         if cutting:
             relaxation.with_fan_in = for_rows | self._fan_in_for_inner_bounds(plan)
         self._tighten_all(plan, budget, cutting)
         if not relaxation.before(relaxation.output):
-            query.prove(rows[None], Ascent(relaxation, relaxation.output, objective).lower)
+            query.prove(rows, Ascent(relaxation, relaxation.output, objective).lower)
             return True
-        if cutting and budget.seconds >= _LEAST_SECONDS_FOR_CUTS:
-            worst = objective[:, :, gap.argmax()[None]]
+        if cutting and budget.seconds >= least:
+            worst = columns_at(objective, gap.argmax(1, keepdim=True))
             relaxation.with_fan_in = fan_in_that_pays(relaxation, relaxation.output, worst)
         return RowSearch(query, relaxation, rows, objective).run(budget.seconds, self._k)
 
@@ -73,16 +75,22 @@ class Rounds:
         if not inner:
             return set()
         k = max(inner, key=lambda k: float(inner[k].sum()))
-        rows = inner[k].topk(min(_SAMPLE, len(inner[k]))).indices
+        rows = inner[k].topk(min(_SAMPLE, inner[k].shape[1])).indices
         return fan_in_that_pays(self._relaxation, k, bound_columns(self._relaxation, k, rows))
 
     def _tighten_all(self, plan: Plan, budget: Budget, cutting: bool) -> None:
         relaxation, shrunk = self._relaxation, 0.0
-        worth = {k: float(own.sum()) for k, own in plan.worth.items()}
-        worth[relaxation.output] *= _ROW_WORTH
+        sums = torch.stack([own.sum(1) for own in plan.worth.values()])
+        sums[0] *= _ROW_WORTH
+        # Each image has the same say, whatever the scale of its bounds.
+        worth = dict(zip(plan.worth, (sums / sums.sum(0)).mean(1).tolist(), strict=True))
         for k in range(relaxation.output):
             if k in worth and relaxation.before(k):
-                seconds = budget.seconds * worth[k] / sum(w for j, w in worth.items() if j >= k)
+                seconds = (
+                    budget.seconds
+                    * worth[k]
+                    / (sum(w for j, w in worth.items() if j >= k) + 1e-300)
+                )
                 # With no time for more than its roots, a block would only get its bounds once more.
                 if seconds > self._set_up.get(k, 0.0) or shrunk > _STALE:
                     block = relaxation.blocks[k]
@@ -103,30 +111,29 @@ def _looseness(block: Block) -> float:
 def _tighten(relaxation: Relaxation, k: int, plan: Plan, seconds: float) -> float:
     """Returns the seconds that the roots took."""
     block, budget = relaxation.blocks[k], relaxation.budget.within(seconds)
-    rows = plan.worth[k].nonzero()[:, 0]
-    worth, weight = plan.worth[k][rows], plan.weight[k][rows]
+    rows = first_true(plan.worth[k] > 0)
+    worth, weight = plan.worth[k].gather(1, rows), plan.weight[k].gather(1, rows)
     # Cuts bring more variables: they take longer to find, and a large step jolts them all.
     cuts = relaxation.fan_in_cuts(k)
     start, step = (Schedule(10), Schedule(1, 0.08)) if cuts else (Schedule(6), Schedule(1, 0.2))
     search = NeuronSearch(relaxation, k, bound_columns(relaxation, k, rows), start, step)
-    found, whole = search.frontier.lower(), budget.seconds
-    known = torch.cat([block.lower[0], -block.upper[0]])
-
-    def merged(found: Tensor) -> Tensor:
-        return known.scatter_reduce(0, rows, found, "amax")
+    found, whole = search.frontier.lower().reshape(rows.shape), budget.seconds
+    known = torch.cat([block.lower, -block.upper], 1)
 
     def finished(frontier: Frontier) -> Tensor:
         if block.fans is not None:
-            return torch.zeros_like(frontier.bound, dtype=torch.bool)
+            return (worth == 0).flatten()[frontier.root]
         # Once either bound passes zero the neuron is stable, and neither matters any more.
-        stable = (merged(frontier.lower()) >= 0).reshape(2, -1).any(0).repeat(2)[rows]
-        return stable[frontier.root] | (frontier.bound >= 0)
+        merged = known.scatter_reduce(1, rows, frontier.lower().reshape(rows.shape), "amax")
+        stable = torch.maximum(*halves(merged, 1)).repeat(1, 2).gather(1, rows) >= 0
+        return (stable | (worth == 0)).flatten()[frontier.root] | (frontier.bound >= 0)
 
     for spent in (0.125, 0.25, 0.5, 1.0):
-        if spent == 1 or spent * whole >= _LEAST_SLICE:
+        if spent == 1 or spent * whole >= _LEAST_SLICE * len(rows):
             before, found = found, search.run(budget.seconds - (1 - spent) * whole, worth, finished)
             # Bounds that are nearly exact gain less than the plan expects, and give up their time.
-            if weight @ (found - before) < DOUBLING * spent * worth.sum():
+            gains = (weight * (found - before)).sum(1) / worth.sum(1).clamp(min=1e-30)
+            if gains.mean() < DOUBLING * spent:
                 break
-    relaxation.tighten_some(k, rows, found[None])
+    relaxation.tighten_some(k, rows, found)
     return seconds - whole

@@ -17,13 +17,14 @@ from .._proof.frontier import Frontier
 from .._proof.matrices import MatrixMap
 from .._query import Query
 from .._resources import Budget
+from .._tensors import first_true
 from .neurons import NeuronSearch
 
 if TYPE_CHECKING:
     from .._programs.stage import SolverStage
 
 # Finding a row's cuts takes most of a second, so a shorter search does without.
-_LEAST_SECONDS_FOR_CUTS = 2.0
+LEAST_SECONDS_FOR_CUTS = 2.0
 # The share of the time for a first search, which shows where the hard nodes are.
 _PROBE_SHARE = 0.07
 # The fewest rounds of cuts take about three times as long as a root's ascent. They may take half
@@ -31,17 +32,24 @@ _PROBE_SHARE = 0.07
 _LEAST_ROOTS, _CUTTING_SHARE = 6, 0.45
 
 
-def targets(query: Query, rows: Tensor) -> Tensor:
-    """The bound at which the search for each of an image's ``rows`` is over."""
+def targets(query: Query) -> Tensor:
+    """``[batch, rows]``: the bound at which the search for each row is over."""
     if query.goal is not None:
-        return query.lower.new_full((len(rows),), query.goal)
-    upper = query.upper[0, rows]
+        return torch.full_like(query.lower, query.goal)
+    upper = query.upper
     return upper - torch.finfo(upper.dtype).eps ** 0.6 * (1 + upper.abs().nan_to_num(0, 0))
 
 
+def unfinished(query: Query) -> Tensor:
+    """``[batch, rows]``: those that are short of their targets, and of an image that is open."""
+    short = ~(query.lower > targets(query))
+    return short if query.goal is None else short & ~query.refuted[:, None]
+
+
 def unfinished_rows(query: Query) -> Tensor:
-    rows = query.open_rows()[0]
-    return rows[~(query.lower[0, rows] > targets(query, rows))]
+    """``[batch, count]``: the worst first, filled up with others."""
+    order = query.lower.argsort(dim=1, stable=True)
+    return order.gather(1, first_true(unfinished(query).gather(1, order)))
 
 
 def _doubling(frontier: Frontier, roots: Tensor) -> Tensor:
@@ -50,7 +58,10 @@ def _doubling(frontier: Frontier, roots: Tensor) -> Tensor:
 
 
 class RowSearch:
-    """Searches ``rows`` of a query's one image, which are the columns of ``objective``."""
+    """Searches ``rows`` ``[batch, count]`` of a query, which are the columns of ``objective``.
+
+    Sparse cuts and the leaves' programs are made on the CPU, for an image that is searched alone.
+    """
 
     def __init__(
         self, query: Query, relaxation: Relaxation, rows: Tensor, objective: Tensor
@@ -64,15 +75,15 @@ class RowSearch:
         # These trees grow deep, and every step jolts all slopes: the more there are, the gentler.
         neurons = sum(block.size for block in relaxation.blocks)
         self._step = Schedule(2, min(0.2, max(0.04, 75 / neurons)))
-        self._multiplied = isinstance(relaxation.map, MatrixMap)
+        self._on_host = isinstance(relaxation.map, MatrixMap) and len(query) == 1
 
     def run(self, seconds: float, k: int) -> bool:
         """With ``k`` above 1 it may use cuts. Says whether no node is left."""
         budget, every = self._query.budget.within(seconds), slice(None)
-        search = self._begin(every, Schedule(60 if seconds > 0.5 else 16))
-        each = seconds if self._query.goal is not None else seconds / len(self._rows)
+        search = self._begin(every, Schedule(60 if seconds > 0.5 * len(self._rows) else 16))
+        each = seconds if self._query.goal is not None else seconds / self._rows.shape[1]
         plain = ascent_kind(self._relaxation, self._relaxation.output, self._objective) is Ascent
-        if k > 1 and plain and self._multiplied and each >= _LEAST_SECONDS_FOR_CUTS:
+        if k > 1 and plain and self._on_host and each >= LEAST_SECONDS_FOR_CUTS:
             roots, least = search.frontier.bound.clone(), _LEAST_ROOTS * (seconds - budget.seconds)
             self._go_on(search, every, _PROBE_SHARE * seconds)
             if len(search.frontier) and self._doublings_left(search.frontier, roots).max() < 2:
@@ -81,11 +92,11 @@ class RowSearch:
             if budget.seconds >= least * hard and self._by_cuts(search, roots, budget, hard, k):
                 return False
         self._go_on(search, every, budget.seconds)
-        return not len(search.frontier)
+        return not len(search.frontier) and not self._halved
 
     def _doublings_left(self, frontier: Frontier, roots: Tensor) -> Tensor:
         """How often each row's search would still have to double, at its present pace."""
-        gap = (targets(self._query, self._rows) - frontier.lower()).relu()
+        gap = (targets(self._query)[0, self._rows[0]] - frontier.lower()).relu()
         return (gap / _doubling(frontier, roots)).nan_to_num(0)
 
     def _by_cuts(
@@ -126,19 +137,22 @@ class RowSearch:
         return search
 
     def _go_on(self, search: NeuronSearch, place: slice, seconds: float) -> None:
-        query, rows, objective = self._query, self._rows[place], self._objective[0, :, place]
+        query, rows, objective = self._query, self._rows[:, place], self._objective[0, :, place]
+        self._halved = False
 
         def finished(frontier: Frontier) -> Tensor:
-            query.prove(rows[None], frontier.lower()[None])
-            known = torch.maximum(frontier.bound, query.lower[0, rows][frontier.root])
-            return (known > targets(query, rows)[frontier.root]) | query.settled
+            query.prove(rows, frontier.lower().reshape(rows.shape))
+            going = unfinished(query)
+            # Finished images would only be carried along, so the others are better off anew.
+            self._halved = 2 * int(going.any(1).sum()) <= len(query) > 1
+            target, going = (t.gather(1, rows).flatten() for t in (targets(query), going))
+            return (frontier.bound > target[frontier.root]) | ~going[frontier.root] | self._halved
 
         def leaf(root: int, signs: Tensor) -> float:
             return self._stage.bound_piece(objective[:, root], signs)
 
-        search.run(
-            seconds, torch.ones_like(objective[0]), finished, leaf if self._multiplied else None
-        )
+        share = objective.new_ones(rows.shape)
+        search.run(seconds, share, finished, leaf if self._on_host else None)
 
     @cached_property
     def _stage(self) -> SolverStage:

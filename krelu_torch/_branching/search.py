@@ -1,36 +1,78 @@
-"""Branch and bound for one image, in rounds of growing length.
+"""Branch and bound, in rounds of growing length.
 
 The rounds' lengths do not depend on the time limit, except that the last is cut to fit. So a
-longer limit does all that a shorter one does, and then more.
+longer limit does all that a shorter one does, and then more. Images share their rounds, and go on
+alone where they need the CPU's cuts and programs, or a search on their inputs.
 """
 
 from __future__ import annotations
 
 import itertools
+from functools import partial
 
 from .._attacks import attack
 from .._query import Query
+from .._tensors import runs
 from .inputs import InputSearch, has_few_inputs
 from .rounds import Rounds
-from .rows import unfinished_rows
+from .rows import LEAST_SECONDS_FOR_CUTS, unfinished
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
-_ATTACK_SHARE = 0.04
+# An image alone repeats its attack for a share of the time. In a batch it gets more starts instead.
+_ATTACK_SHARE, _STARTS, _MOST_STARTS = 0.04, 8, 128
 # Where the inputs are few, splitting neurons gets this share of a round until it gets ahead.
 _TRAILING_SHARE = 0.1
 
 
-def branch_and_bound(query: Query, group_size: int) -> None:
+def branch_and_bound(query: Query, group_size: int, first: int = 0) -> None:
+    """From round ``first`` on. The images have equal shares of the query's time."""
+    if len(query) > 1:
+        return _together(query, group_size, first)
+    return _alone(query, group_size, first)
+
+
+def _length(number: int) -> float:
+    return _FIRST_ROUND * _GROWTH**number
+
+
+def _together(query: Query, group_size: int, first: int) -> None:
+    seeds, neurons, alone = _seeds(first), Rounds(query, group_size), has_few_inputs(query.region)
+    for number in itertools.count(first):
+        going, left = unfinished(query).any(1), query.budget.seconds / len(query)
+        if left <= 0:
+            return
+        seconds = min(_length(number), left)
+        alone = alone or (group_size > 1 and seconds >= LEAST_SECONDS_FOR_CUTS)
+        if alone or not going.all():
+            rest = query.timed(left, partial(branch_and_bound, group_size=group_size, first=number))
+            for images in runs(going.nonzero()[:, 0], 1 if alone else len(query)):
+                query.among(images, rest)
+            return
+        round_ends = query.budget.within(seconds * len(query))
+        if number > 1:
+            if query.goal is not None:
+                query.measure_noise(query.inner)
+                query.noise = query.noise.masked_fill(~query.refuted, 0)
+            starts = _STARTS * max(1, round(seconds / _length(2)))
+            _attack(query, min(starts, _MOST_STARTS), seeds)
+        alone = bool(unfinished(query).any()) and neurons.run(round_ends.seconds)
+
+
+def _seeds(first: int) -> itertools.count[int]:
+    return itertools.count(1 + 1000 * first)
+
+
+def _alone(query: Query, group_size: int, first: int) -> None:
     def over() -> bool:
-        return query.settled or not len(unfinished_rows(query)) or query.budget.seconds <= 0
+        return not unfinished(query).any() or query.budget.seconds <= 0
 
     inputs = InputSearch(query) if has_few_inputs(query.region) and not over() else None
-    seeds, input_share = itertools.count(1), 1 - _TRAILING_SHARE
+    seeds, input_share = _seeds(first), 1 - _TRAILING_SHARE
     overrun, for_attack, neurons = 0.0, 0.0, Rounds(query, group_size)
-    for number in itertools.count():
+    for number in itertools.count(first):
         if over():
             return
-        if (seconds := _FIRST_ROUND * _GROWTH**number) < 2 * overrun:
+        if (seconds := _length(number)) < 2 * overrun:
             # On a large network, a round this short would be all set-up.
             continue
         seconds = min(seconds, query.budget.seconds)
@@ -67,5 +109,9 @@ def _attack_for(query: Query, seconds: float, seeds: itertools.count[int]) -> fl
     """Returns the time that is left, which is negative after an overrun."""
     budget = query.budget.within(seconds)
     while budget.seconds > 0 and not query.settled:
-        attack(query, rows=2, starts=8, steps=50, seed=next(seeds))
+        _attack(query, _STARTS, seeds)
     return budget.seconds
+
+
+def _attack(query: Query, starts: int, seeds: itertools.count[int]) -> None:
+    attack(query, rows=2, starts=starts, steps=50, seed=next(seeds))

@@ -207,9 +207,10 @@ class Ascent:
         """
         return self._plane.least, self._plane.weight
 
-    def minimiser(self, rows: Tensor | slice = slice(None)) -> Tensor:
+    def minimiser(self, rows: Tensor | None = None) -> Tensor:
         """``[batch, rows, inputs]``: where the latest step's linear function is least."""
-        return self.map.minimiser(self._plane.weight[:, :, rows])
+        weight = self._plane.weight
+        return self.map.minimiser(weight if rows is None else columns_at(weight, rows))
 
 
 def _passed(lower: Tensor, goal: float | None, step: int) -> bool:
@@ -233,10 +234,14 @@ def columns(objective: Objective, size: int) -> Tensor:
     return objective.dense(size).mT.contiguous()
 
 
+def columns_at(values: Tensor, rows: Tensor) -> Tensor:
+    """Each image's own ``rows`` ``[batch, count]`` of ``[batch, neurons, rows]``."""
+    return values.gather(2, rows[:, None].expand(-1, values.shape[1], -1))
+
+
 def bound_columns(relaxation: Relaxation, k: int, rows: Tensor) -> Tensor:
-    """``[1, neurons, rows]``: objectives for some of block k's lower and negated upper bounds."""
+    """``[batch, neurons, rows]``: objectives for block k's lower and negated upper bounds."""
     block = relaxation.blocks[k]
-    every = torch.arange(block.size, device=rows.device)[:, None]
-    return (
-        (every == rows).to(block.lower.dtype) - (every + block.size == rows).to(block.lower.dtype)
-    )[None]
+    every, dtype = torch.arange(block.size, device=rows.device)[:, None], block.lower.dtype
+    rows = rows.reshape(len(block.lower), 1, rows.shape[-1])
+    return (every == rows).to(dtype) - (every + block.size == rows).to(dtype)

@@ -127,9 +127,9 @@ class Relaxation:
         return windows_of(self.graph, self.region.center.device)
 
     def tighten_some(self, k: int, rows: Tensor, found: Tensor) -> None:
-        """``found`` ``[1, rows]`` is for some of block k's lower and then negated upper bounds."""
-        unknown = found.new_full((1, 2 * self.blocks[k].size), -math.inf)
-        lower, negated = halves(unknown.scatter(1, rows[None], found), 1)
+        """``found`` ``[batch, rows]`` is for some of block k's lower and negated upper bounds."""
+        unknown = found.new_full((len(found), 2 * self.blocks[k].size), -math.inf)
+        lower, negated = halves(unknown.scatter(1, rows.reshape(found.shape), found), 1)
         self.tighten(k, lower, -negated)
 
     def tighten(self, k: int, lower: Tensor, upper: Tensor) -> None:
@@ -152,6 +152,15 @@ class Relaxation:
             }
 
 
+def images_at_once(query: Query) -> int:
+    """How many images' matrices fit in one relaxation."""
+    counts = [
+        layer.unstable(query.inner[node]).flatten(1).sum(1).max()
+        for node, layer in query.graph.activations.items()
+    ]
+    return query.budget.fit(matrix_elements(query.graph, int(sum(counts))) // 2, query.lower)
+
+
 def in_relaxations(
     query: Query,
     work: Callable[[Query, Relaxation], None],
@@ -164,11 +173,7 @@ def in_relaxations(
     if not multiplied:
         size = query.budget.fit(graph.total * query.objective.rows // 2, query.lower)
     elif not alone:
-        counts = [
-            layer.unstable(query.inner[node]).flatten(1).sum(1).max()
-            for node, layer in graph.activations.items()
-        ]
-        size = query.budget.fit(matrix_elements(graph, int(sum(counts))) // 2, query.lower)
+        size = images_at_once(query)
 
     def relaxed(part: Query) -> None:
         if not part.settled:

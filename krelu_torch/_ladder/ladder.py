@@ -43,8 +43,9 @@ class _Group:
         index = torch.tensor(rows, device=self.query.lower.device)
         return _Group([self.findings[row] for row in rows], self.query[index])
 
-    def singly(self) -> list[_Group]:
-        return [self[[row]] for row in range(len(self))]
+    def in_runs(self, most: float) -> list[_Group]:
+        rows, size = list(range(len(self))), int(min(most, len(self)))
+        return [self[rows[start : start + size]] for start in rows[::size]]
 
 
 class Ladder:
@@ -185,12 +186,14 @@ class Ladder:
 
     def _spread(self, step: Step, groups: list[_Group]) -> Iterator[_Group]:
         """On a CPU the workers take a question each. Otherwise they share its hulls and LPs."""
-        pieces = groups if step.batched else [one for group in groups for one in group.singly()]
+        # With one deadline for all, a search would not know how much of it belongs to a batch.
+        most = 1 if self._search_limit == math.inf > step.together else step.together
+        pieces = [piece for group in groups for piece in group.in_runs(most)]
         if self._timeout == math.inf:
             # They share one deadline, so those that the attack came nearest to breaking go first.
             pieces.sort(key=lambda piece: float(piece.query.upper.min()))
         workers = max(1, min(self._workers, len(pieces))) if self._device.type == "cpu" else 1
-        threads = 2 if step.overlapped and workers == 1 and len(pieces) > 1 else 1
+        threads = int(min(step.threads, max(2, self._workers), max(1, len(pieces))))
         budget = replace(self._budget, memory=self._budget.memory // (workers * threads))
         share = self._workers if workers == 1 else 1
         jobs = [
@@ -297,8 +300,12 @@ def _piece_size(pace: float) -> int:
 
 
 def _charge(group: _Group, seconds: float) -> None:
-    for finding in group.findings:
-        finding.seconds += seconds / len(group)
+    """The questions share what no method has put down to one of them."""
+    own = group.query.seconds.cpu().tolist()
+    shared = (seconds - sum(own)) / len(group)
+    for finding, counted in zip(group.findings, own, strict=True):
+        finding.seconds += counted + shared
+    group.query.seconds = torch.zeros_like(group.query.seconds)
 
 
 def _note(group: _Group, result: Attempt, *, final: bool) -> None:

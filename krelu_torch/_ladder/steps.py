@@ -29,10 +29,9 @@ class Step:
     name: str
     work: Callable[[Query], None]
     guess: float
-    #: Whether it takes a batch of questions, and not one after another.
-    batched: bool = True
-    #: Whether two questions run at once, so that the CPU has one while the device has the other.
-    overlapped: bool = False
+    #: How many questions it takes in one batch, and how many such batches run at once.
+    together: float = 1
+    threads: float = 1
     _seconds: float = field(default=0.0, init=False)
     _count: float = field(default=0.0, init=False)
 
@@ -92,8 +91,7 @@ class Steps(NamedTuple):
                     Branch._name if isinstance(m, Auto) else m._label,
                     m._run,
                     100 * _INNER_BOUNDS,
-                    m._batched and accelerated,
-                    m._alternates and accelerated,
+                    *((m._together, m._threads) if accelerated else ()),
                 )
                 for m in costly
             ],

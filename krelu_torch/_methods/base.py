@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 from .._query import Query
@@ -12,10 +13,10 @@ class Method:
     """A way to bound a network. A string names one with its defaults."""
 
     _name: ClassVar[str]
-    #: Whether it works on a batch of images at once, and not on one after another.
-    _batched: ClassVar[bool] = True
-    #: Whether an image goes back and forth between the device and the CPU.
-    _alternates: ClassVar[bool] = False
+    #: How many images it takes in one batch, at the most.
+    _together: ClassVar[float] = math.inf
+    #: How many images can be at work at once on an accelerator, as they wait for the CPU's solvers.
+    _threads: ClassVar[float] = 1
     #: Whether it carries an l_2 ball through the network, where the region lies in one.
     _with_balls: ClassVar[bool] = False
     #: Whether it always works in float64, which costs it nothing.

@@ -104,7 +104,7 @@ class KReLU(_Grouping):
 
     lp_neurons: int | Literal["all"] = 0
     solver: str | None = None
-    _name, _batched, _alternates = "krelu", False, True
+    _name, _together, _threads = "krelu", 1, 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -171,5 +171,5 @@ class KReLU(_Grouping):
 def _worth(image: Query, relaxation: Relaxation) -> dict[int, Tensor]:
     """What each inner bound could give the worst row."""
     worst = columns(image.objective.take(image.open_rows()[:, :1]), relaxation.map.sizes[-1])
-    worth = Plan(relaxation.with_groups(0), worst, torch.ones_like(worst[0, 0])).worth
-    return {k: own for k, own in worth.items() if k < relaxation.output}
+    worth = Plan(relaxation.with_groups(0), worst, torch.ones_like(worst[:, 0])).worth
+    return {k: own[0] for k, own in worth.items() if k < relaxation.output}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -70,7 +71,7 @@ class TriangleLP(Refining):
 
     refine: bool = False
     solver: str | None = None
-    _batched = _with_balls = False
+    _together, _threads, _with_balls = 1, math.inf, False
 
     @property
     def _label(self) -> str:

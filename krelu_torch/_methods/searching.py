@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 from .._arguments import check_positive
 from .._attacks import attack
 from .._branching.search import branch_and_bound
-from .._dual.relaxation import Relaxation
-from .._errors import OutOfTimeError
+from .._dual.relaxation import Relaxation, images_at_once
 from .._query import Query
 from .krelu import KReLUDual
 from .relaxing import AlphaCrown, Refining
@@ -21,7 +21,7 @@ class Searching(Refining):
     """A method that is exact on piecewise linear networks, given time."""
 
     timeout: float | None = None
-    _batched = False
+    _together = 32
     #: The seconds for one image when neither the method nor ``certify`` sets a limit.
     _default_timeout: ClassVar[float] = 10.0
 
@@ -30,18 +30,16 @@ class Searching(Refining):
             check_positive(self.timeout, "timeout")
 
     def _refine(self, query: Query) -> None:
-        def solve(image: Query) -> None:
-            if self.timeout is not None or image.goal is None:
-                image.budget = image.budget.within(self.timeout or self._default_timeout)
-            try:
-                if not image.settled:
-                    self._search(image)
-            except OutOfTimeError:
-                query.budget.check()
+        def solve(part: Query) -> None:
+            if not part.settled:
+                self._search(part)
 
-        query.in_parts(1, solve)
+        seconds = self.timeout or (self._default_timeout if query.goal is None else math.inf)
+        seconds = min(seconds, query.budget.seconds / max(1, len(query)))
+        size = int(min(self._together, images_at_once(query))) if len(query) > 1 else 1
+        query.in_parts(size, query.timed(seconds, solve))
 
-    def _search(self, image: Query) -> None:
+    def _search(self, query: Query) -> None:
         raise NotImplementedError
 
 
@@ -60,16 +58,16 @@ class Branch(Searching):
         super().__post_init__()
         KReLUDual(self.k)
 
-    def _search(self, image: Query) -> None:
-        if not image.objective.rows:
-            return AlphaCrown()._refine(image)
-        if not image.graph.piecewise_linear:
+    def _search(self, query: Query) -> None:
+        if not query.objective.rows:
+            return AlphaCrown()._refine(query)
+        if not query.graph.piecewise_linear:
             # Splits do nothing for a curve's lines, so those get a full ascent first.
-            AlphaCrown()._refine(image)
-        if image.goal is None:
+            AlphaCrown()._refine(query)
+        if query.goal is None:
             # The least values seen are what the search has to reach.
-            attack(image, rows=32, starts=2, steps=20)
-        return branch_and_bound(image, self.k)
+            attack(query, rows=32, starts=2, steps=20)
+        return branch_and_bound(query, self.k)
 
 
 @dataclass(frozen=True)
@@ -78,8 +76,8 @@ class Auto(Searching):
 
     _name = "auto"
 
-    def _search(self, image: Query) -> None:
-        Branch(k=2)._search(image)
+    def _search(self, query: Query) -> None:
+        Branch(k=2)._search(query)
 
 
 @dataclass(frozen=True)
@@ -88,12 +86,13 @@ class Milp(Searching):
 
     solver: str | None = None
     _name, _default_timeout, _precise = "milp", 60.0, True
+    _together, _threads = 1, math.inf
 
     def _check(self, norm: float) -> None:
         check_solver(self.solver, norm, integer=True)
 
-    def _search(self, image: Query) -> None:
-        relaxation = Relaxation(image.graph, image.region, image.inner, image.budget)
+    def _search(self, query: Query) -> None:
+        relaxation = Relaxation(query.graph, query.region, query.inner, query.budget)
         # Tighter inner bounds mean fewer binary variables.
-        sweep(image, relaxation, AlphaCrown().steps)
-        solver_stage(image, relaxation, self.solver, exact=True).bound_rows()
+        sweep(query, relaxation, AlphaCrown().steps)
+        solver_stage(query, relaxation, self.solver, exact=True).bound_rows()

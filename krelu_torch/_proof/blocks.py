@@ -14,7 +14,7 @@ from .._graph.graph import Graph
 from .._layers.base import Line
 from .._layers.hinges import BoundedHinge, relu_chord, relu_unstable
 from .._rounding import down, gamma, grown, tiny, up
-from .._tensors import converted
+from .._tensors import converted, first_true
 from .errors import FEW, activation_error, enclose, steepest
 
 
@@ -73,9 +73,7 @@ class Block:
         layer, outputs = graph.activations[node], enclose(graph, node, [bounds])
         knot = through = constant = stray = zeros = torch.zeros_like(bounds.lower)
         if isinstance(layer, BoundedHinge):
-            unstable = layer.unstable(bounds).flatten(1)
-            order = unstable.to(zeros.dtype).sort(dim=1, descending=True, stable=True).indices
-            index = order[:, : int(unstable.sum(1).max())]
+            index = first_true(layer.unstable(bounds).flatten(1))
             knot, left, right = zeros + layer.knot, zeros + layer.left, zeros + layer.right
             x, gain = Bounds(down(bounds.lower - knot), up(bounds.upper - knot)), right - left
             outside = torch.ones_like(zeros).flatten(1).scatter_(1, index, 0.0).reshape(zeros.shape)

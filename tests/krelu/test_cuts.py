@@ -143,7 +143,7 @@ def test_the_search_with_cuts_is_complete(seed, margin, monkeypatch):
 
     find, used = Cutter.for_search, []
     monkeypatch.setattr(Cutter, "for_search", counted)
-    monkeypatch.setattr(rows, "_LEAST_SECONDS_FOR_CUTS", 0)
+    monkeypatch.setattr(rows, "LEAST_SECONDS_FOR_CUTS", 0)
     monkeypatch.setattr(rows, "_PROBE_SHARE", 0)
     monkeypatch.setattr(rows, "_LEAST_ROOTS", 0)
     x = torch.rand(1, 1, 5, 5)
