@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -156,7 +157,7 @@ class Network:
         return query
 
     def images_at_once(self, graph: Graph) -> int:
-        return self.budget.fit(graph.total, self.like(), cached=False)
+        return self.budget.fit(graph.total, self.like(), caches=math.inf)
 
     @torch.no_grad()
     def examine(self, example: Tensor) -> tuple[Graph, tuple[int, ...]]:

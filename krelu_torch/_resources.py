@@ -52,12 +52,15 @@ class Budget:
         if self.seconds <= 0:
             raise OutOfTimeError
 
-    def fit(self, elements: int, like: Tensor, *, cached: bool = True) -> int:
-        """How many items of ``elements`` numbers each go into one piece of work."""
-        size = self.memory // _LIVE_TENSORS
-        if cached and like.device.type == "cpu":
-            size = min(size, _CACHE_BYTES)
-        return max(1, size // (max(1, elements) * like.element_size()))
+    def fit(self, elements: int, like: Tensor, *, caches: float = 1) -> int:
+        """How many items of ``elements`` numbers each go into one piece of work.
+
+        On a CPU a piece also fits the cache, or so many ``caches`` where each piece costs more.
+        """
+        size: float = self.memory // _LIVE_TENSORS
+        if like.device.type == "cpu":
+            size = min(size, caches * _CACHE_BYTES)
+        return max(1, int(size) // (max(1, elements) * like.element_size()))
 
     def pieces(self, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
         """Runs ``work`` on slices of ``count`` items in turn, halving them if memory runs out."""

@@ -26,6 +26,8 @@ LeafSolver = Callable[[int, Tensor], float]
 _MULTIPLIER_RATE = 0.2
 _MOST_RUNS = 6
 _QUICK_SECONDS = 0.05
+# A split's bookkeeping outweighs what it gains from fitting the cache.
+_CACHES, _ROOTS_FOR_A_CACHE = 6, 16
 
 
 class NeuronSearch:
@@ -49,7 +51,10 @@ class NeuronSearch:
         self.objective, self._batch = _as_nodes(objective), len(objective)
         self.blocks = relaxation.before(stop)
         self.sizes = [relaxation.blocks[k].size for k in self.blocks]
-        self._at_once = rows_at_once(relaxation, stop)
+        self._at_once = rows_at_once(relaxation, stop, _CACHES)
+        # Choosing many nodes at once costs a few roots their order, and many roots nothing.
+        caches = min(_CACHES, max(1, objective.shape[2] / _ROOTS_FOR_A_CACHE))
+        self._least = max(1, rows_at_once(relaxation, stop, caches) // 2)
         #: If set, it gets the inputs ``[batch, points, inputs]`` where the worst nodes are least.
         self.watch: Callable[[Tensor], None] | None = None
 
@@ -100,7 +105,7 @@ class NeuronSearch:
             frontier.close(finished(frontier))
             if not len(frontier) or budget.seconds <= 0:
                 break
-            nodes = most_urgent(frontier, share, max(1, self._at_once // 2))
+            nodes = most_urgent(frontier, share, self._least)
             if not nodes.numel():
                 break
             is_leaf = (frontier.tables[2][frontier.slot[nodes.clamp(min=0)]] < 0) & (nodes >= 0)

@@ -217,7 +217,7 @@ def _passed(lower: Tensor, goal: float | None, step: int) -> bool:
     return goal is not None and step % 4 == 0 and bool((lower > goal).all())
 
 
-def rows_at_once(relaxation: Relaxation, stop: int) -> int:
+def rows_at_once(relaxation: Relaxation, stop: int, caches: float = 4) -> int:
     """How many rows of each image go into one ascent."""
     blocks = [relaxation.blocks[k] for k in relaxation.before(stop)]
     vertices = [b.hulls.vertices[0, ..., 0].numel() for b in blocks if b.hulls is not None]
@@ -226,7 +226,9 @@ def rows_at_once(relaxation: Relaxation, stop: int) -> int:
     read = [cuts.radius for cuts in relaxation.fan_in_cuts(stop).values()]
     read += [cuts.lower for k, cuts in relaxation.windows.items() if k < stop]
     width = max(width, sum(values[0].numel() for values in read) // 2)
-    return relaxation.budget.fit(3 * len(relaxation.region) * width, relaxation.region.center)
+    return relaxation.budget.fit(
+        3 * len(relaxation.region) * width, relaxation.region.center, caches=caches
+    )
 
 
 def columns(objective: Objective, size: int) -> Tensor:

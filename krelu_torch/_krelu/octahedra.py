@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,7 +129,7 @@ def _checked(members: Tensor, like: Tensor) -> Tensor:
 def _directions(relaxation: Relaxation, k: int) -> Tensor:
     """``[batch, inputs, neurons]``: each neuron's gradient, with chords for the ReLUs before it."""
     block, affine = relaxation.blocks[k], relaxation.map
-    room = max(64, relaxation.budget.fit(block.lower.numel(), block.lower, cached=False))
+    room = max(64, relaxation.budget.fit(block.lower.numel(), block.lower, caches=math.inf))
 
     def along_chords(j: int, weight: Tensor) -> Tensor:
         earlier = relaxation.blocks[j]

@@ -76,7 +76,7 @@ class Ladder:
         waiting: list[_Group] = []
         for problems in batches:
             start, neurons = 0, problems.neurons
-            most = self._budget.fit(2 * neurons, torch.empty(0, device="cpu"), cached=False)
+            most = self._budget.fit(2 * neurons, torch.empty(0, device="cpu"), caches=math.inf)
             while start < len(problems):
                 self._budget.check()
                 first = [s for s in (self._steps.short_attack, self._steps.intervals) if s]

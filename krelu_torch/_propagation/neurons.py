@@ -55,13 +55,7 @@ def neuron_falls(linear: Linearisation, node: int, wanted: Tensor, rising: bool 
         width = max(graph.nodes[index].size for index in graph.ancestors([node]))
     else:
         work(slice(1))
-    # A convolution has a set-up cost for each call, so patches go in larger pieces.
-    size = linear.budget.fit(width * member.shape[1], like)
-    size = (
-        size
-        if image is None
-        else min(2 * size, linear.budget.fit(width * member.shape[1], like, cached=False))
-    )
+    size = linear.budget.fit(width * member.shape[1], like, caches=2)
     kept = member.numel() * width * node * like.element_size()
     each = recomputing(work, kept, linear.budget.memory / len(graph.activations))
     found = torch.cat(linear.budget.pieces(len(group), size, each), 1)
