@@ -20,8 +20,8 @@ from torch import Tensor
 
 _FLAGS = "-O2 -shared -fPIC -fno-math-errno -fno-trapping-math"
 _VECTORS = {"AVX2": "-mavx2 -mfma", "AVX512": "-mfma -mavx512f -mavx512vl -mavx512dq -mavx512bw"}
-# Apple's compiler has no threads, and vectorises only.
-_OPENMP = ("-fopenmp", "-fopenmp-simd")
+# Off Linux, a second OpenMP library beside torch's can abort the process. So it only vectorises.
+_OPENMP = ["-fopenmp"] * (platform.system() == "Linux") + ["-fopenmp-simd"]
 _COMPILER_SECONDS = 60
 
 ENTRIES_FOR_THREADS = 1 << 16
@@ -70,7 +70,9 @@ class Library:
                 if not done.returncode:
                     break
             else:
-                raise RuntimeError(f"{compiler[0]} failed: {done.stderr.decode()[-200:].strip()}")
+                said = done.stderr.decode(errors="replace").splitlines()
+                cause = next((line for line in said if "error" in line), f"exit {done.returncode}")
+                raise RuntimeError(f"{compiler[0]} failed: {cause}")
             self._keep(library.read_bytes())
             if not self.load():
                 self._open(library)

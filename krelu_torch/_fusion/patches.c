@@ -2,7 +2,9 @@
 typedef long long Size;
 typedef struct { Size tiles, planes, h, w, height, width, fill; } Shape;
 
-static inline Size within(Size value, Size most) { return value < 0 ? 0 : value > most ? most : value; }
+static inline Size within(Size value, Size most) {
+  return value < 0 ? 0 : value > most ? most : value;
+}
 
 /* The tensors are the patches, their corners and, unless only the zeros are wanted, the images and
  * each tile's owner among them. */
@@ -29,8 +31,8 @@ void kernel(const Shape *s, void *const *tensors, const double *numbers, int thr
           }
         }
     }
-    for (T *patch = patches; patch < patches + s->planes * h * w && (top || left || bottom < h || right < w);
-         patch += h * w) {
+    if (!top && !left && bottom == h && right == w) continue;
+    for (T *patch = patches; patch < patches + s->planes * h * w; patch += h * w) {
       if (top) __builtin_memset(patch, 0, top * w * sizeof(T));
       if (bottom < h) __builtin_memset(patch + bottom * w, 0, (h - bottom) * w * sizeof(T));
       for (Size x = left ? 0 : right; x < w; x = x + 1 == left ? right : x + 1)

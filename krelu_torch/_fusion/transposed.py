@@ -35,40 +35,60 @@ class _Transposer(Written):
     def __call__(self, rows: Tensor, weight: Tensor, stride: Pair, pad: Pair, size: Pair) -> Tensor:
         (count, channels, h, w), (_, planes, high, wide) = rows.shape, weight.shape
         vector, item = self._vector, self.dtype.itemsize
-        # A row of the kernel, with all planes, is contiguous on the canvas.
-        run = -(-wide * planes // vector)
-        lines = weight.permute(0, 2, 3, 1).reshape(channels, high, -1)
-        lines = _padded(_padded(lines, vector).flatten(1), 3 * vector)
-        panels = lines.reshape(channels, -1, 3 * vector).transpose(0, 1).contiguous()
         pitch = max((w - 1) * stride[1] + wide, pad[1] + size[1]) * planes
         canvas = max((h - 1) * stride[0] + high, pad[0] + size[0]) * pitch
-        canvas = (canvas // vector + 2 | 1) * vector
-        places = [y * pitch + x * vector for y in range(high) for x in range(run)] + [0, 0]
+        if direct := canvas == planes >= 3 * vector:
+            # The last panel overlaps the one before it.
+            whole, lines = planes // (3 * vector) * 3 * vector, weight.flatten(1)
+            places = [*range(0, whole, vector), *range(planes - 3 * vector, planes, vector)]
+            panels = _panels(
+                [lines[:, :whole], lines[:, -3 * vector :]][: 1 + (whole < planes)], vector
+            )
+        else:
+            # A row of the kernel, with all planes, is contiguous on the canvas.
+            lines = _padded(weight.permute(0, 2, 3, 1).reshape(channels, high, -1), vector)
+            places = [y * pitch + x for y in range(high) for x in range(0, lines.shape[2], vector)]
+            panels, places = (
+                _panels([_padded(lines.flatten(1), 3 * vector)], vector),
+                [*places, 0, 0],
+            )
+            canvas = (canvas // vector + 2 | 1) * vector
         group = (channels + 1) * (4 * item + 8) + 16
         groups = max(8, _WORKING_BYTES // group // 8 * 8)
-        quads = max(
-            1, min(groups // (h * w), max(_WORKING_BYTES // (4 * canvas * item), 8 // (h * w)))
-        )
-        scratch = groups * group // item + 4 * quads * canvas
-        shape = count, channels, h, w, planes, *size, *stride, *pad, canvas, pitch, len(panels)
-        result = rows.new_empty(count, planes, *size)
+        fitting = max(_WORKING_BYTES // (4 * canvas * item), 8 // (h * w))
+        quads = max(1, min(groups // (h * w), fitting))
+        scratch = groups * group // item + 4 * quads * canvas * (not direct)
+        shape = count, channels, h, w, planes, *size, *stride, *pad, direct, canvas, pitch
+        result = rows.new_empty(count + -count % 4, planes, *size)
         tensors = (
             rows.contiguous(),
             panels,
             result,
             rows.new_empty(torch.get_num_threads(), scratch),
         )
-        self.library.call(array("q", [*shape, quads, groups, scratch, *places]), True, tensors, ())
-        return result
+        sizes = array("q", [*shape, len(panels), quads, groups, scratch, *places])
+        self.library.call(sizes, True, tensors, ())
+        return result[:count]
 
     def check(self) -> None:
-        rows, weight = self.random(9, 5, 4, 3), self.random(5, 7, 3, 4)
-        rows[:, 1], rows[8, 2, 1, 1] = 0, math.nan
-        found = self(rows, weight, (2, 1), (1, 0), (8, 6))
-        expected = F.conv_transpose2d(
-            rows[:8].double(), weight.double(), None, (2, 1), (1, 0), (1, 0)
-        )
-        compare([found[:8], found[8].sum()], [expected.to(self.dtype), rows[8].sum()], "transpose")
+        for image, taps, stride, pad in (
+            ((4, 3), (7, 3, 4), (2, 1), (1, 0)),
+            ((1, 1), (61, 1, 1), (1, 1), (0, 0)),
+        ):
+            rows, weight = self.random(9, 5, *image), self.random(5, *taps)
+            rows[:, 1], rows[8, 2] = 0, math.nan
+            expected = F.conv_transpose2d(rows[:8].double(), weight.double(), None, stride, pad)
+            found = self(rows, weight, stride, pad, (expected.shape[2], expected.shape[3]))
+            compare(
+                [found[:8], found[8].sum()], [expected.to(self.dtype), rows[8].sum()], self.file
+            )
+
+
+def _panels(parts: list[Tensor], vector: int) -> Tensor:
+    """``[panels, channels, 3 vectors]`` from the columns of all ``parts``."""
+    return torch.cat(
+        [part.unflatten(1, (-1, 3 * vector)).transpose(0, 1) for part in parts]
+    ).contiguous()
 
 
 def _padded(values: Tensor, multiple: int) -> Tensor:

@@ -15,6 +15,7 @@ from krelu_torch._fusion import gradients, pending, transposed
 from krelu_torch._layers.rows import Window
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+DENSE = (1, 1), (1, 1), (1, 1), (0, 0), (0, 0)
 
 
 def pairs(least, most):
@@ -30,11 +31,12 @@ def test_transposed_convolutions(dtype, size, monkeypatch):
     @given(
         st.integers(1, 40),
         st.sampled_from([1, 3, 17, 600]),
-        st.sampled_from([1, 3, 8, 25]),
-        *(pairs(1, 9), pairs(1, 4), pairs(1, 3), pairs(0, 2), pairs(0, 2)),
+        st.sampled_from([1, 3, 8, 24, 25, 61]),
+        st.tuples(pairs(1, 9), pairs(1, 4), pairs(1, 3), pairs(0, 2), pairs(0, 2)) | st.just(DENSE),
         st.integers(1, 3),
     )
-    def agrees(count, channels, planes, image, taps, stride, pad, extra, threads):
+    def agrees(count, channels, planes, geometry, threads):
+        image, taps, stride, pad, extra = geometry
         rows = torch.randint(-3, 4, (count, channels, *image)).to(dtype)
         rows *= torch.rand(channels, *image) < 0.6
         weight = torch.randint(-3, 4, (channels, planes, *taps)).to(dtype)
