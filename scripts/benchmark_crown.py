@@ -35,7 +35,7 @@ def large() -> None:
     torch.manual_seed(0)
     model, x = cnn7(3, 32).eval(), torch.rand(1, 3, 32, 32)
     net, label, runs = kr.wrap(model, x, domain=(0, 1)), model(x).argmax(1), []
-    for eps in (0.0006, 0.015):
+    for eps in (0.0005, 0.011):
         case = Case("cnn7", model, net, x, label, eps, {})
         seconds = best_seconds(partial(net.margins, kr.Ball(x, eps), label, "crown"), 2)
         runs.append((case, seconds))

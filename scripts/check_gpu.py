@@ -14,6 +14,7 @@ from cases import SHARED, best_seconds, header, row
 from torch import nn
 
 import krelu_torch as kr
+from krelu_torch._fusion import pending
 
 HERE = Path(__file__).resolve().parent
 #: Each method, with the images that it gets at once.
@@ -58,6 +59,7 @@ def main() -> None:
     tests = [sys.executable, "-m", "pytest", "-q", "tests/test_devices.py", "-k", "cuda"]
     if subprocess.run(tests, cwd=HERE.parent, check=False).returncode:
         sys.exit("The CUDA path fails its tests, so nothing was timed.")
+    pending.mode = "wait"
     speeds(device)
     if (SHARED / "zoo.py").exists():
         benchmark = [sys.executable, str(HERE / "benchmark_certify.py"), "--device", device]

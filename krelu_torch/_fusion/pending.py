@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 from .._errors import warn
@@ -53,7 +54,9 @@ class Pending:
         self._seconds += time.perf_counter() - began
         if self._seconds > _PATIENCE and not self._asked:
             self._asked = True
-            _compiler(os.getpid()).submit(self._prepare, False)
+            # No thread can start once Python has begun to shut down.
+            with suppress(RuntimeError):
+                _compiler(os.getpid()).submit(self._prepare, False)
         return result
 
     def _prepare(self, loaded: bool) -> None:

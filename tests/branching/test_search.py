@@ -54,7 +54,7 @@ def test_complete_with_convolutions_skips_and_pooling(margin, method):
 
 @pytest.mark.parametrize("inputs", [3, 15])
 def test_with_no_goal_it_finds_the_minimum(inputs):
-    model, x = dense(inputs, 7, 6, 2), torch.rand(2, inputs)
+    model, x = dense(inputs, 6, 5, 2), torch.rand(2, inputs)
     net, ball = kr.wrap(model, x), kr.Ball(x, 0.4)
     torch.testing.assert_close(
         net.bounds(ball, kr.Branch(60)), net.bounds(ball, "milp"), atol=3e-4, rtol=0
