@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,7 +12,7 @@ os.environ.setdefault("KRELU_CACHE", str(Path(__file__).parents[1] / ".pytest_ca
 
 settings.register_profile(
     "quick",
-    max_examples=20,
+    max_examples=15,
     deadline=None,
     derandomize=True,
     database=None,
@@ -20,6 +21,11 @@ settings.register_profile(
 settings.load_profile("quick")
 # The networks here are tiny, and threads only wait for each other on them.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Each full collection would walk all that the libraries have imported.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

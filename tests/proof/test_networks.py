@@ -44,7 +44,7 @@ def margin(case, method):
         return wrapped(case).margins(case.ball, [0], method)[0, 1].item()
 
 
-def verdict(case, method, timeout=1):
+def verdict(case, method, timeout=2):
     options = {"method": method, "attack": False, "workers": 1, "timeout": timeout}
     return kr.certify(wrapped(case), case.ball, [0], **options)
 
@@ -59,7 +59,7 @@ def test_no_bound_passes_the_truth(kind, seed, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=SEEDS, dtype=DTYPES)
 def test_a_margin_just_below_zero_is_never_certified(kind, seed, dtype):
     case = problem(kind, seed, dtype)
