@@ -22,7 +22,9 @@ Pair = tuple[int, int]
 # A thread's terms and its canvases each take about this many bytes, so that they stay in cache.
 _WORKING_BYTES = 96 << 10
 # With fewer rows and pixels, laying out the weights costs more than it gains.
-_LEAST_ROWS = 128
+_LEAST_GROUPS = 128
+# Threads share out the rows, in fours.
+_ROWS_FOR_A_THREAD = 8
 
 
 class _Transposer(Written):
@@ -41,18 +43,14 @@ class _Transposer(Written):
             # The last panel overlaps the one before it.
             whole, lines = planes // (3 * vector) * 3 * vector, weight.flatten(1)
             places = [*range(0, whole, vector), *range(planes - 3 * vector, planes, vector)]
-            panels = _panels(
-                [lines[:, :whole], lines[:, -3 * vector :]][: 1 + (whole < planes)], vector
-            )
+            parts = [lines[:, :whole], lines[:, -3 * vector :]] if whole < planes else [lines]
         else:
             # A row of the kernel, with all planes, is contiguous on the canvas.
             lines = _padded(weight.permute(0, 2, 3, 1).reshape(channels, high, -1), vector)
             places = [y * pitch + x for y in range(high) for x in range(0, lines.shape[2], vector)]
-            panels, places = (
-                _panels([_padded(lines.flatten(1), 3 * vector)], vector),
-                [*places, 0, 0],
-            )
+            parts, places = [_padded(lines.flatten(1), 3 * vector)], [*places, 0, 0]
             canvas = (canvas // vector + 2 | 1) * vector
+        panels = torch.cat([part.unflatten(1, (-1, 3 * vector)).transpose(0, 1) for part in parts])
         group = (channels + 1) * (4 * item + 8) + 16
         groups = max(8, _WORKING_BYTES // group // 8 * 8)
         fitting = max(_WORKING_BYTES // (4 * canvas * item), 8 // (h * w))
@@ -60,12 +58,8 @@ class _Transposer(Written):
         scratch = groups * group // item + 4 * quads * canvas * (not direct)
         shape = count, channels, h, w, planes, *size, *stride, *pad, direct, canvas, pitch
         result = rows.new_empty(count + -count % 4, planes, *size)
-        tensors = (
-            rows.contiguous(),
-            panels,
-            result,
-            rows.new_empty(torch.get_num_threads(), scratch),
-        )
+        spare = rows.new_empty(torch.get_num_threads(), scratch)
+        tensors = rows.contiguous(), panels.contiguous(), result, spare
         sizes = array("q", [*shape, len(panels), quads, groups, scratch, *places])
         self.library.call(sizes, True, tensors, ())
         return result[:count]
@@ -82,13 +76,6 @@ class _Transposer(Written):
             compare(
                 [found[:8], found[8].sum()], [expected.to(self.dtype), rows[8].sum()], self.file
             )
-
-
-def _panels(parts: list[Tensor], vector: int) -> Tensor:
-    """``[panels, channels, 3 vectors]`` from the columns of all ``parts``."""
-    return torch.cat(
-        [part.unflatten(1, (-1, 3 * vector)).transpose(0, 1) for part in parts]
-    ).contiguous()
 
 
 def _padded(values: Tensor, multiple: int) -> Tensor:
@@ -122,12 +109,20 @@ class _WithGradient(torch.autograd.Function):
         return None, on_rows, on_weight, None, None, None
 
 
+def _pays(rows: Tensor, weight: Tensor) -> bool:
+    pixels = rows.shape[2:].numel()
+    # A kernel of one tap is a plain matrix product for torch, and would spend its time on canvases.
+    if pixels > 1 and weight.shape[2:].numel() == 1:
+        return False
+    return len(rows) >= max(_ROWS_FOR_A_THREAD * torch.get_num_threads(), _LEAST_GROUPS / pixels)
+
+
 def skipping_zeros(
     plain: Callable[[], Tensor], rows: Tensor, weight: Tensor, stride: Pair, pad: Pair, size: Pair
 ) -> Tensor:
     """What ``plain`` gives: the transposed convolution, of ``size`` after ``pad`` is cut off."""
     fits = (rows.dtype, rows.shape[1]) == (weight.dtype, len(weight))
-    if not fits or rows.numel() < _LEAST_ROWS * len(weight) or not _vector_bytes():
+    if not (fits and _pays(rows, weight) and _vector_bytes()):
         return plain()
     wanted = torch.is_grad_enabled() and (rows.requires_grad or weight.requires_grad)
     if wanted and rows.is_cpu and rows.numel() >= ENTRIES_FOR_THREADS:

@@ -55,6 +55,13 @@ def test_transposed_convolutions(dtype, size, monkeypatch):
     agrees()
 
 
+@pytest.mark.parametrize(("count", "taps", "used"), [(64, 3, True), (2, 3, False), (64, 1, False)])
+def test_few_rows_and_single_taps_are_left_to_torch(count, taps, used):
+    rows, weight, side = torch.rand(count, 4, 20, 20), torch.rand(4, 4, taps, taps), 19 + taps
+    found = transposed.skipping_zeros(lambda: None, rows, weight, (1, 1), (0, 0), (side, side))
+    assert (found is not None) == (used and transposed._vector_bytes() > 0)
+
+
 @settings(max_examples=100)
 @given(pairs(1, 9), pairs(1, 11), pairs(1, 3), pairs(-3, 12))
 def test_patches(image, size, stride, offset):

@@ -99,7 +99,9 @@ def test_a_ball_cut_by_the_domain_is_solved_exactly(norm):
     assert lower.item() == pytest.approx(truth, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", [*PROPAGATION, "alpha-crown", kr.KReLU(2, 5), kr.Branch(0.2)], ids=str)
+@pytest.mark.parametrize(
+    "method", [*PROPAGATION, "alpha-crown", kr.KReLU(2, 5), kr.Branch(0.2)], ids=str
+)
 def test_specs_layers_and_linear_bounds(method):
     model, x, spec = dense(4, 8, 8, 3), torch.randn(2, 4), torch.randn(2, 5, 3)
     net, box = kr.wrap(model, x), kr.Box(x - 0.3, x + 0.2)
