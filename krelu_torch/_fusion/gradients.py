@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .dispatch import F, fused
-from .library import ENTRIES_FOR_THREADS
 from .tracing import Kind, trace
 
+# Smaller tensors gain little, and stay with torch: they round alike with and without a gradient.
+_LEAST_ENTRIES = 1 << 14
 # Each primitive, and what it hands its operands of the gradient ``g``.
 _RULES: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
     "add": (operator.add, lambda g, a, b: (g, g)),
@@ -67,9 +68,9 @@ def differentiable(function: F) -> F:
 
     @functools.wraps(function)
     def call(*tensors: Tensor) -> Any:
+        if tensors[0].numel() < _LEAST_ENTRIES:
+            return function(*tensors)
         wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        if wanted and tensors[0].numel() >= ENTRIES_FOR_THREADS:
-            return Kernels.apply(*tensors)
-        return plain(*tensors)
+        return Kernels.apply(*tensors) if wanted else plain(*tensors)
 
     return cast(F, call)

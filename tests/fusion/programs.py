@@ -8,7 +8,7 @@ import torch
 
 import krelu_torch as kr
 from krelu_torch._dual import relaxation
-from krelu_torch._fusion import dispatch, on_cuda
+from krelu_torch._fusion import dispatch, gradients, on_cuda
 from krelu_torch._fusion.checking import check
 from krelu_torch._fusion.kernel import BACKENDS, Kernel
 from krelu_torch._fusion.tracing import trace
@@ -27,6 +27,7 @@ def in_use():
     with (
         mock.patch.object(dispatch, "_Variant", note),
         mock.patch.object(relaxation, "_LEAST_FILL", 0),
+        mock.patch.object(gradients, "_LEAST_ENTRIES", 0),
         torch.no_grad(),
     ):
         for method in (kr.KReLUDual(steps=2), kr.Branch(0.2)):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._fusion import fused, on_cpu, pending
+from krelu_torch._fusion import fused, gradients, on_cpu, pending
 from tests.support import dense, residual
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -107,6 +107,7 @@ def test_bounds_are_those_of_the_plain_path(method, monkeypatch):
             x = torch.rand(shape, generator=torch.Generator().manual_seed(0)).double()
             yield kr.wrap(model.double(), x).bounds(kr.Ball(x, 0.1), method)
 
+    monkeypatch.setattr(gradients, "_LEAST_ENTRIES", 0)
     found = list(bounds())
     monkeypatch.setattr(pending, "mode", "off")
     torch.testing.assert_close(found, list(bounds()), rtol=1e-6, atol=1e-6)

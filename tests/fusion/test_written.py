@@ -85,8 +85,8 @@ def test_the_gradient_is_that_of_the_plain_path(method, monkeypatch):
     net = kr.wrap(model, x.detach())
 
     def gradient(least):
-        for module in (gradients, transposed):
-            monkeypatch.setattr(module, "ENTRIES_FOR_THREADS", least)
+        monkeypatch.setattr(gradients, "_LEAST_ENTRIES", least)
+        monkeypatch.setattr(transposed, "ENTRIES_FOR_THREADS", least)
         loss = kr.certified_loss(net, x, [0, 1, 2] * 2, eps=0.1, method=method)
         return torch.autograd.grad(loss, [x, *model.parameters()])
 

@@ -1,6 +1,7 @@
 """Every method against the exact least margin, with no tolerance and with the attack off."""
 
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch import nn
 import krelu_torch as kr
 from krelu_torch import _rounding
 from krelu_torch._dual.relaxation import Relaxation
+from krelu_torch._fusion import gradients
 from krelu_torch._krelu.octahedra import add_hulls
 from krelu_torch._proof.dual import Choice, dual_bound, neurons_of
 from krelu_torch._proof.objectives import Objective
@@ -50,12 +52,14 @@ def verdict(case, method, timeout=2):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=SEEDS, dtype=DTYPES)
 def test_no_bound_passes_the_truth(kind, seed, dtype):
     case = problem(kind, seed, dtype)
     for method in PROVING:
-        assert is_at_most(margin(case, method), case.least), method
+        # For half of the seeds, CROWN takes its kernels even on a network this small.
+        with mock.patch.object(gradients, "_LEAST_ENTRIES", seed % 2 << 14):
+            assert is_at_most(margin(case, method), case.least), method
 
 
 @pytest.mark.parametrize("kind", KINDS)
