@@ -31,3 +31,13 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _compiling_where_it_is_tested(request, monkeypatch):
+    """Each kind of kernel takes a compiler's run, so the other tests take the plain path."""
+    from krelu_torch._fusion import pending
+
+    compiled = request.path.parent.name in ("fusion", "proof", "branching", "krelu")
+    if not compiled and "cuda" not in request.node.name:
+        monkeypatch.setattr(pending, "mode", "off")

@@ -37,6 +37,12 @@ def _compiler(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, "krelu-compiler")
 
 
+def _apart(work: Callable[[], None]) -> None:
+    """In a thread of its own, none of the caller's torch modes sees or changes the work."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(work).result()
+
+
 class Pending:
     """A kernel that is ``ready`` once it is compiled and its ``check`` has not raised."""
 
@@ -45,7 +51,7 @@ class Pending:
         self.ready, loaded = False, backend.load()
         self._asked = loaded or wait or mode == "wait"
         if self._asked:
-            self._prepare(loaded)
+            self._prepare(loaded, lambda: _apart(check))
 
     def meanwhile(self, function: Callable[..., T], *args: Any) -> T:
         """Runs the plain path."""
@@ -56,13 +62,13 @@ class Pending:
             self._asked = True
             # No thread can start once Python has begun to shut down.
             with suppress(RuntimeError):
-                _compiler(os.getpid()).submit(self._prepare, False)
+                _compiler(os.getpid()).submit(self._prepare, False, self._check)
         return result
 
-    def _prepare(self, loaded: bool) -> None:
+    def _prepare(self, loaded: bool, check: Callable[[], None]) -> None:
         try:
             if loaded or self._backend.load() or self._backend.build():
-                self._check()
+                check()
                 self.ready = True
         except Exception as error:
             if not _warned:

@@ -158,10 +158,10 @@ def test_workers_start_from_a_script_with_no_main_guard(tmp_path):
         torch.manual_seed(0)
         model = torch.nn.Sequential(torch.nn.Linear(4, 20), torch.nn.ReLU(), torch.nn.Linear(20, 3))
         x = torch.randn(8, 4)
-        options = dict(eps=0.5, method=kr.KReLU(2), attack=False)
+        options = dict(eps=0.5, method=kr.KReLUDual(2, 5), attack=False)
         one, two = (kr.certify(model, x, workers=n, **options) for n in (1, 2))
         assert one.status == two.status and torch.allclose(one.margin, two.margin, atol=1e-3)
-        assert _parallel._Pool.used > 0 and "krelu" in two.decided_by
+        assert _parallel._Pool.used > 0 and "krelu-dual" in two.decided_by
     """
     (tmp_path / "script.py").write_text(textwrap.dedent(script))
     subprocess.run([sys.executable, str(tmp_path / "script.py")], check=True, timeout=120)

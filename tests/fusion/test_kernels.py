@@ -13,6 +13,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import krelu_torch as kr
 from krelu_torch._fusion import fused, gradients, on_cpu, pending
@@ -140,6 +141,18 @@ def test_the_cache_spares_the_compiler_unless_it_is_damaged(cold, monkeypatch):
     library.write_bytes(half)
     function, plain = counting()
     assert function(x).sum() == 12 and plain
+
+
+def test_the_callers_modes_do_not_see_the_check(cold):
+    class Seen(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.append(function.__name__)
+            return function(*args, **(kwargs or {}))
+
+    seen, x = [], torch.ones(1, 2, 3)
+    with Seen():
+        counting()[0](x)
+    assert seen == ["new_empty.default"]
 
 
 def test_a_cache_that_cannot_be_written(cold):
