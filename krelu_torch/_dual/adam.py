@@ -45,8 +45,8 @@ class Adam:
             self._moments[owner] = state.new_empty(state.shape), state.new_empty(state.shape)
         return *self._moments[owner], first, self.size * pace
 
-    def move(self, owner: Hashable, state: Tensor, gradient: Tensor, pace: float = 1.0) -> None:
-        _climb(state, gradient, *self.operands(owner, state, pace))
+    def move(self, owner: Hashable, state: Tensor, gradient: Tensor) -> None:
+        _climb(state, gradient, *self.operands(owner, state))
 
 
 def climb(
