@@ -45,3 +45,7 @@ def first_true(mask: Tensor) -> Tensor:
     """``[batch, count]``: the places of each row's true entries in order, filled up with others."""
     order = mask.to(torch.int32).sort(dim=1, descending=True, stable=True).indices
     return order[:, : int(mask.sum(1).max())]
+
+
+def wants_gradient(tensors: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

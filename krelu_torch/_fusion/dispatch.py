@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._tensors import wants_gradient
 from . import pending
 from .checking import check
 from .kernel import BACKENDS, Kernel, Launch
@@ -62,9 +63,7 @@ def fused(function: F, *, wait: bool = False) -> F:
                 return function(*args)
             else:
                 layout.append(value)
-        if pending.mode == "off" or (
-            torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-        ):
+        if pending.mode == "off" or wants_gradient(tensors):
             return function(*args)
         variant, launch = layouts.get(key := tuple(layout)) or (None, None)
         if launch is None:

@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .._tensors import wants_gradient
 from .dispatch import F, fused
 from .tracing import Kind, trace
 
@@ -70,7 +71,6 @@ def differentiable(function: F) -> F:
     def call(*tensors: Tensor) -> Any:
         if tensors[0].numel() < _LEAST_ENTRIES:
             return function(*tensors)
-        wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        return Kernels.apply(*tensors) if wanted else plain(*tensors)
+        return Kernels.apply(*tensors) if wants_gradient(tensors) else plain(*tensors)
 
     return cast(F, call)

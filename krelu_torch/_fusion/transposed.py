@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
+from .._tensors import wants_gradient
 from .checking import compare
 from .library import ENTRIES_FOR_THREADS
 from .written import Written
@@ -124,7 +125,6 @@ def skipping_zeros(
     fits = (rows.dtype, rows.shape[1]) == (weight.dtype, len(weight))
     if not (fits and _pays(rows, weight) and _vector_bytes()):
         return plain()
-    wanted = torch.is_grad_enabled() and (rows.requires_grad or weight.requires_grad)
-    if wanted and rows.is_cpu and rows.numel() >= ENTRIES_FOR_THREADS:
+    if wants_gradient((rows, weight)) and rows.is_cpu and rows.numel() >= ENTRIES_FOR_THREADS:
         return _WithGradient.apply(plain, rows, weight, stride, pad, size)
     return _Transposer.or_else(plain, rows, weight, stride, pad, size)

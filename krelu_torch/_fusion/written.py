@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._tensors import wants_gradient
 from . import pending
 from .library import C_TYPES, Library
 from .pending import Pending
@@ -43,7 +44,7 @@ class Written(ABC):
             pending.mode == "off"
             or tensors[0].dtype not in C_TYPES
             or not all(type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu for t in tensors)
-            or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+            or wants_gradient(tensors)
             or not all(t.numel() for t in tensors)
         ):
             return plain()

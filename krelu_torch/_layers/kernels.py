@@ -10,11 +10,11 @@ from __future__ import annotations
 import platform
 from collections.abc import Sequence
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._fusion import skipping_zeros
+from .._tensors import wants_gradient
 from .rows import Pair
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -25,7 +25,7 @@ _MOST_LIVE, _LEAST_WIDTH = 0.85, 64
 def rows_times(rows: Tensor, weight: Tensor) -> Tensor:
     """``rows @ weight``. On a CPU, the neurons that are dead for a run of rows take no part."""
     flat = rows.reshape(rows.shape[:-1].numel(), rows.shape[-1])
-    tracked = torch.is_grad_enabled() and (rows.requires_grad or weight.requires_grad)
+    tracked = wants_gradient((rows, weight))
     if not flat.is_cpu or tracked or len(flat) < 64 or weight.shape[1] < _LEAST_WIDTH:
         return rows @ weight
     sample = flat[:: len(flat) // 8 | 1]
