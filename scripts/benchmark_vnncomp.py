@@ -1,4 +1,4 @@
-"""VNN-COMP 2021's instances: verdicts against the agreed ones, with every witness replayed."""
+"""VNN-COMP's instances: verdicts against the agreed ones, with every witness replayed."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from krelu_torch._formats.onnx.loading import read_onnx
 from krelu_torch._formats.vnnlib.reading import read_vnnlib
 from krelu_torch._methods import Auto
 
-FOLDER = SHARED / "data" / "vnncomp2021"
+FOLDERS = {"2021": "vnncomp2021", "recent": "vnncomp_recent"}
 COLUMNS = (
     "instances",
     "solved",
@@ -27,6 +27,7 @@ COLUMNS = (
     "sat",
     "timeout",
     "unknown",
+    "refused",
     "wrong",
     "bad witness",
     "alpha-beta-CROWN",
@@ -35,7 +36,7 @@ COLUMNS = (
 
 def replays(instance: dict[str, str], result: kr.Verification) -> bool:
     x = result.inputs
-    values = {"X": x, "Y": read_onnx(FOLDER / instance["onnx"])[1](x)}
+    values = {"X": x, "Y": read_onnx(instance["network"])[1](x)}
     return any(
         (case.lower <= x).all()
         and (x <= case.upper).all()
@@ -43,7 +44,7 @@ def replays(instance: dict[str, str], result: kr.Verification) -> bool:
             sum(c * float(values[letter][i]) for (letter, i), c in terms) <= limit
             for terms, limit in rows
         )
-        for case in read_vnnlib(FOLDER / instance["vnnlib"]).cases
+        for case in read_vnnlib(instance["property"]).cases
         for rows in case.alternatives
     )
 
@@ -53,8 +54,11 @@ def attempt(instance: dict[str, str], timeout: float, threads: int, cuts: bool) 
     began = time.perf_counter()
     # verify takes no method, so its search is replaced.
     plain = patch.object(Auto, "_search", lambda _, image: kr.Branch()._search(image))
-    with nullcontext() if cuts else plain:
-        result = kr.verify(FOLDER / instance["onnx"], FOLDER / instance["vnnlib"], timeout=timeout)
+    try:
+        with nullcontext() if cuts else plain:
+            result = kr.verify(instance["network"], instance["property"], timeout=timeout)
+    except ValueError as error:
+        result = kr.Verification("refused", reason=" ".join(str(error).split())[:200])
     seconds, solved = time.perf_counter() - began, result.verdict in ("sat", "unsat")
     print(
         instance["onnx"],
@@ -80,13 +84,15 @@ def attempt(instance: dict[str, str], timeout: float, threads: int, cuts: bool) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("matching", nargs="*", default=[""], help="parts of the files' names")
+    parser.add_argument("--set", choices=FOLDERS, default="2021", help="recent: 2022 to 2025")
     parser.add_argument("--timeout", type=float, default=30.0)
     parser.add_argument("--jobs", type=int, default=1, help="instances at once, sharing the cores")
     parser.add_argument("--no-cuts", action="store_true", help="search without k-ReLU's cuts")
     options = parser.parse_args()
-    with (FOLDER / "instances.csv").open() as file:
+    folder = SHARED / "data" / FOLDERS[options.set]
+    with (folder / "instances.csv").open() as file:
         instances = [
-            i
+            i | {"network": str(folder / i["onnx"]), "property": str(folder / i["vnnlib"])}
             for i in csv.DictReader(file)
             if any(part in f"{i['onnx']} {i['vnnlib']}" for part in options.matching)
         ]
