@@ -46,3 +46,8 @@ def size_of(bounds: Bounds) -> Tensor:
 def finite_or_vacuous(lower: Tensor) -> Tensor:
     """Lower bounds, with every NaN or overflow replaced by the bound that says nothing."""
     return torch.nan_to_num(lower, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
+
+
+def without_overflow(bounds: Bounds) -> Bounds:
+    upper = bounds.upper.nan_to_num(math.inf, math.inf, math.inf)
+    return Bounds(finite_or_vacuous(bounds.lower), upper)

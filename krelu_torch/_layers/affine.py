@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._bounds import Bounds
+from .._bounds import Bounds, without_overflow
 from .._norms import length
 from .._rounding import tiny, up
 from .._spectra import spectral_norm
@@ -24,6 +25,10 @@ def in_dtype_of(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor,
 def size_of_constant(constant: Tensor, rounded: bool) -> Tensor:
     """A constant that has been ``rounded`` may also have underflowed."""
     return constant.abs() + tiny(constant.dtype) if rounded else constant.abs()
+
+
+def _smallest(constant: Tensor) -> float:
+    return float(constant.detach().min())
 
 
 class _ShortSums(AffineLayer):
@@ -105,6 +110,13 @@ class BoundedScale(_ShortSums):
         x = x if self.scale is None else x * self.scale
         return x if self.shift is None else x + self.shift
 
+    def least(self, *inputs: float) -> float:
+        if inputs[0] < 0 or (scale := 1 if self.scale is None else _smallest(self.scale)) < 0:
+            return -math.inf
+        shift = 0 if self.shift is None else _smallest(self.shift)
+        # The constants may have been rounded, so nothing may cancel.
+        return scale * inputs[0] + shift if shift >= 0 and self.shift_size is None else -math.inf
+
     def interval(self, *inputs: Bounds) -> Bounds:
         one, other = map(self.forward, inputs[0])
         if self.scale is None:
@@ -131,6 +143,9 @@ class BoundedAdd(_ShortSums):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.add(x, y, alpha=self.factor)
+
+    def least(self, *inputs: float) -> float:
+        return inputs[0] + self.factor * inputs[1] if min(self.factor, *inputs) >= 0 else -math.inf
 
     def magnitude(self, *radii: Tensor) -> Tensor:
         return torch.add(radii[0], radii[1], alpha=abs(self.factor))
@@ -166,6 +181,35 @@ class BoundedMax(_ShortSums):
         return [rows.holding(torch.zeros_like(rows.values)), rows, rows]
 
 
+class BoundedWithin(_ShortSums):
+    """The identity, on a value that is known to lie from ``lower`` to ``upper``."""
+
+    entrywise = rearranges = free_of_rounding = assumes_exact_inputs = True
+
+    def __init__(self, lower: float, upper: float) -> None:
+        super().__init__()
+        self.lower, self.upper = lower, upper
+
+    def rounding_counts(self, *inputs: Tensor) -> Roundings:
+        return Roundings(0, 0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def least(self, *inputs: float) -> float:
+        return max(self.lower, inputs[0])
+
+    def interval(self, *inputs: Bounds) -> Bounds:
+        lower, upper = without_overflow(inputs[0])
+        return Bounds(lower.clamp(min=self.lower), upper.clamp(max=self.upper))
+
+    def magnitude(self, *radii: Tensor) -> Tensor:
+        return radii[0]
+
+    def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        return [rows]
+
+
 class BoundedMap(AffineLayer):
     """Any other linear function of one tensor, such as a sum, an average or an interpolation.
 
@@ -175,6 +219,8 @@ class BoundedMap(AffineLayer):
 
     #: Its rule states these once the output's shape is known.
     counts: Roundings | None = None
+    #: Whether no coefficient is negative.
+    positive = False
 
     def __init__(
         self,
@@ -190,6 +236,9 @@ class BoundedMap(AffineLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.vmap(self.function)(x)
+
+    def least(self, *inputs: float) -> float:
+        return 0.0 if self.positive and inputs[0] >= 0 else -math.inf
 
     def magnitude(self, *radii: Tensor) -> Tensor:
         if self.absolute is None:

@@ -23,6 +23,9 @@ class _Arrangement(AffineLayer):
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         return Roundings(0, self.copies - 1)
 
+    def least(self, *inputs: float) -> float:
+        return min(inputs) if self.entrywise else min(0.0, *inputs)
+
     def interval(self, *inputs: Bounds) -> Bounds:
         return Bounds(*(self.forward(*side) for side in zip(*inputs, strict=True)))
 

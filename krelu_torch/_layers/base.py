@@ -24,6 +24,8 @@ class BoundedLayer(nn.Module):
 
     #: Whether ``interval`` holds as it is computed, and the model runs the layer without rounding.
     free_of_rounding = False
+    #: Whether ``interval`` knows what is true only as long as nothing before it is rounded.
+    assumes_exact_inputs = False
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Tensor):
@@ -35,6 +37,10 @@ class BoundedLayer(nn.Module):
     def interval(self, *inputs: Bounds) -> Bounds:
         """Bounds on the output from bounds on the inputs, up to the layer's stated rounding."""
         raise NotImplementedError
+
+    def least(self, *inputs: float) -> float:
+        """A floor for all outputs, from one for each input. A negative one says nothing."""
+        return -math.inf
 
 
 class Roundings(NamedTuple):
@@ -168,6 +174,10 @@ class Activation(BoundedLayer):
             for line in self.lines(bounds)
         )
         return lower, upper
+
+    def undefined(self, bounds: Bounds) -> Tensor | None:
+        """The outputs that may have no value, as at a pole. Their bounds and lines are infinite."""
+        return None
 
     def unstable(self, bounds: Bounds) -> Tensor:
         """The neurons whose lines would gain from tighter bounds."""

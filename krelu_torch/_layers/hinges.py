@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -38,6 +40,13 @@ class BoundedHinge(Activation):
         """Whether it is ``max(x, knot)``."""
         slopes = self.left, self.right
         return not any(isinstance(slope, Tensor) for slope in slopes) and slopes == (0, 1)
+
+    def least(self, *inputs: float) -> float:
+        """A hinge that falls to its knot and then rises is least there."""
+        if isinstance(self.left, Tensor) or isinstance(self.right, Tensor):
+            return -math.inf
+        knot = float(self.knot.detach().min()) if isinstance(self.knot, Tensor) else self.knot
+        return knot if self.left <= 0 <= self.right else -math.inf
 
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return 4 * output_size + tiny(input_size.dtype) * input_size

@@ -156,7 +156,7 @@ def _pieces(bounds: Bounds, cuts: tuple[float, ...]) -> list[Tensor]:
     return [lower, *(torch.minimum(lower.clamp(min=point), upper) for point in points), upper]
 
 
-class _Standard(SmoothActivation):
+class Standard(SmoothActivation):
     """One of torch's own, with a slope of about one at its cuts.
 
     Its value and derivative are within ``_ROUNDINGS`` of their own size if it is ``_relative``, and
@@ -164,6 +164,10 @@ class _Standard(SmoothActivation):
     """
 
     _relative = False
+    _never_negative = False
+
+    def least(self, *inputs: float) -> float:
+        return 0.0 if self._never_negative else -math.inf
 
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return _ROUNDINGS * (output_size if self._relative else 1 + input_size + output_size)
@@ -180,10 +184,10 @@ class _Standard(SmoothActivation):
         return 0.0
 
 
-class BoundedSigmoid(_Standard):
+class BoundedSigmoid(Standard):
     steepness = 0.25
     bends, turns = (0.0,), ()
-    _relative = True
+    _relative = _never_negative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x.sigmoid()
@@ -192,7 +196,7 @@ class BoundedSigmoid(_Standard):
         return x.sigmoid() * (-x).sigmoid()
 
 
-class BoundedTanh(_Standard):
+class BoundedTanh(Standard):
     steepness = 1.0
     bends, turns = (0.0,), ()
     _relative = True
@@ -204,7 +208,7 @@ class BoundedTanh(_Standard):
         return 4 * (2 * x).sigmoid() * (-2 * x).sigmoid()
 
 
-class BoundedErf(_Standard):
+class BoundedErf(Standard):
     steepness = 1.129
     bends, turns = (0.0,), ()
 
@@ -212,10 +216,10 @@ class BoundedErf(_Standard):
         return x.erf()
 
 
-class BoundedSoftplus(_Standard):
+class BoundedSoftplus(Standard):
     def __init__(self, beta: float = 1.0, threshold: float = 20.0) -> None:
         super().__init__()
-        self.beta, self.threshold = beta, threshold
+        self.beta, self.threshold, self._never_negative = beta, threshold, min(beta, threshold) > 0
         # torch jumps to the identity at the threshold. The pieces' ends catch both values.
         self.bends = self.turns = (threshold / beta,)
 
@@ -229,7 +233,7 @@ class BoundedSoftplus(_Standard):
         return torch.where(x * self.beta > self.threshold, 1, (x * self.beta).sigmoid())
 
 
-class BoundedELU(_Standard):
+class BoundedELU(Standard):
     """ELU, CELU, SELU: ``scale x`` above zero, and ``scale alpha (exp(rate x) - 1)`` below."""
 
     bends, turns = (0.0,), (0.0,)
@@ -260,7 +264,7 @@ class BoundedELU(_Standard):
         return self.scale * torch.where(x > 0, 1, below)
 
 
-class BoundedGELU(_Standard):
+class BoundedGELU(Standard):
     steepness = 1.13
 
     def __init__(self, approximate: str = "none") -> None:
@@ -275,7 +279,7 @@ class BoundedGELU(_Standard):
         return F.gelu(x, approximate=self.approximate)
 
 
-class BoundedSiLU(_Standard):
+class BoundedSiLU(Standard):
     steepness = 1.1
     bends, turns = (-2.3993572805154675, 2.3993572805154675), (-1.2784645427610738,)
 
@@ -286,9 +290,43 @@ class BoundedSiLU(_Standard):
         return x.sigmoid() * (1 + x * (-x).sigmoid())
 
 
-class BoundedExp(_Standard):
+class BoundedMish(Standard):
+    steepness = 1.09
+    bends, turns = (-2.256376396360793, 1.4905711794854284), (-1.1924312145154952,)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.mish(x)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        gate = -F.logsigmoid(-x)
+        return gate.tanh() + 4 * x * x.sigmoid() * (2 * gate).sigmoid() * (-2 * gate).sigmoid()
+
+
+class BoundedLogSigmoid(Standard):
+    steepness = 1.0
     bends, turns = (), ()
-    _relative = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.logsigmoid(x)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return (-x).sigmoid()
+
+
+class BoundedSoftsign(Standard):
+    steepness = 1.0
+    bends, turns = (0.0,), ()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.softsign(x)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return (1 + x.abs()).pow(-2)
+
+
+class BoundedExp(Standard):
+    bends, turns = (), ()
+    _relative = _never_negative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x.exp()
@@ -297,9 +335,9 @@ class BoundedExp(_Standard):
         return x.exp()
 
 
-class BoundedSquare(_Standard):
+class BoundedSquare(Standard):
     bends, turns = (), (0.0,)
-    _relative = True
+    _relative = _never_negative = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x * x
@@ -308,7 +346,7 @@ class BoundedSquare(_Standard):
         return 2 * x
 
 
-class BoundedHardswish(_Standard):
+class BoundedHardswish(Standard):
     steepness = 1.5
     bends, turns = (-3.0, 3.0), (-3.0, -1.5)
 

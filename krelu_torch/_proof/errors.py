@@ -22,6 +22,8 @@ _LONG_SUM, _FEW_SUMS = 64, 4096
 def enclose(graph: Graph, index: int, inputs: Sequence[Bounds]) -> Bounds:
     """Bounds on a node's true value, from bounds on its inputs."""
     layer, dtype = graph.nodes[index].layer, inputs[0].lower.dtype
+    if layer.assumes_exact_inputs and graph.deployed is not None:
+        return inputs[0]
     if layer.free_of_rounding or not graph.proved:
         return layer.interval(*inputs)
     sizes = [size_of(bounds) for bounds in inputs]
@@ -44,6 +46,22 @@ def enclose(graph: Graph, index: int, inputs: Sequence[Bounds]) -> Bounds:
     if graph.deployed is not None:
         radius = radius + deployed_error(graph, layer, counts, sizes)
     return Bounds(middle - radius, middle + radius)
+
+
+@torch.no_grad()
+def spoilt_outputs(graph: Graph, undefined: dict[int, Tensor], like: Tensor) -> Tensor | None:
+    """The outputs that depend on the ``undefined`` entries of some nodes, if there are any.
+
+    A later activation would give them finite intervals, although the model may return NaN.
+    """
+    if not undefined or not bool(torch.stack([mask.any() for mask in undefined.values()]).any()):
+        return None
+    values = [like.new_ones(len(like), *graph.nodes[0].shape)]
+    for index, node in enumerate(graph.nodes[1:], 1):
+        spoilt = node.layer.forward(*(values[source] for source in node.inputs)).isnan()
+        spoilt = spoilt | undefined[index] if index in undefined else spoilt
+        values.append(like.new_ones(spoilt.shape).masked_fill(spoilt, math.nan))
+    return values[-1].isnan()
 
 
 def scaled(size: Tensor, share: float) -> Tensor:

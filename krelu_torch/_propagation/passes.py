@@ -9,11 +9,12 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from .._bounds import Bounds, LinearBounds, finite_or_vacuous
+from .._bounds import Bounds, LinearBounds, finite_or_vacuous, without_overflow
 from .._graph.graph import Graph
 from .._layers.base import Activation, AffineLayer
+from .._layers.hinges import BoundedHinge
 from .._proof.balls import Balls
-from .._proof.errors import enclose
+from .._proof.errors import enclose, spoilt_outputs
 from .._proof.objectives import Objective
 from .._proof.substitution import Linearisation, lower_on_ball, lower_on_box
 from .._regions import InputSet
@@ -60,6 +61,7 @@ class Propagation:
         self._intervals = {0: Bounds(region.lower[:, None], region.upper[:, None])}
         shapes = [_Shape.BOX if region.is_box else _Shape.AFFINE]
         readers = graph.readers.copy()
+        self._undefined: dict[int, Tensor] = {}
         self._last = self._last_mixing_input()
         for index, node in enumerate(graph.nodes[1:], 1):
             self.budget.check()
@@ -70,6 +72,8 @@ class Propagation:
                 wanted = Effort.ALL if ball else Effort.NONE if known.value < 2 else effort
                 bounds = self._bound_input(index, node.layer, wanted)
                 known = _Shape.ANY
+                if (undefined := node.layer.undefined(self.inner[index])) is not None:
+                    self._undefined[index] = undefined
             elif known.value < 2 and not (node.layer.entrywise and len(node.inputs) == 1):
                 alone = known is _Shape.BOX and len(node.inputs) == 1
                 known = _Shape.TIGHT if alone else _Shape.AFFINE
@@ -81,7 +85,7 @@ class Propagation:
                 inputs = [self._intervals[source] for source in node.inputs]
                 self._intervals[index] = enclose(graph, index, inputs)
             if index in self.limits:
-                own = _without_overflow(self._intervals[index])
+                own = without_overflow(self._intervals[index])
                 self._intervals[index] = _intersection(own, self.limits[index])
             if lines and isinstance(node.layer, Activation):
                 self.linear.relax(index, bounds, self._intervals[index], parallel)
@@ -95,11 +99,11 @@ class Propagation:
         """Records the tightest bounds on an activation's input, and returns those for its lines.
 
         CROWN's choice of slope does not improve steadily with the bounds. So that the result is
-        never worse than CROWN as published, the lines leave out what only the intervals know.
+        never worse than CROWN as published, a hinge's lines leave out what only the intervals know.
         """
         source = self.graph.source(index)
         bounds = self._intervals[source]
-        bounds = drawn = _without_overflow(bounds) if self.graph.proved else bounds
+        bounds = drawn = without_overflow(bounds) if self.graph.proved else bounds
         if index in self.inner:
             bounds = drawn = _intersection(bounds, self.inner[index])
         if effort is not Effort.NONE:
@@ -125,7 +129,7 @@ class Propagation:
             drawn = Bounds(
                 *(torch.where(usable, *pair) for pair in zip(found, bounds, strict=True))
             )
-        drawn = bounds if index in self.inner else drawn
+        drawn = drawn if isinstance(layer, BoundedHinge) and index not in self.inner else bounds
         self.inner[index] = self._intervals[source] = bounds
         return drawn
 
@@ -142,6 +146,13 @@ class Propagation:
 
     def interval_lower(self, objective: Objective) -> Tensor:
         """``[batch, rows]`` by intervals, with the objective folded into the last layer."""
+        lower = self._interval_lower(objective)
+        if (spoilt := spoilt_outputs(self.graph, self._undefined, lower)) is None:
+            return lower
+        reads = Objective(objective.weight.detach().abs().sign(), objective.index)
+        return lower.masked_fill(reads.at(spoilt.to(lower.dtype)) > 0, -math.inf)
+
+    def _interval_lower(self, objective: Objective) -> Tensor:
         graph, last = self.graph, self._last
         if not graph.activations:
             return self.linear.lower(graph.output, objective)
@@ -185,12 +196,7 @@ class Propagation:
         )
 
 
-def _without_overflow(bounds: Bounds) -> Bounds:
-    upper = bounds.upper.nan_to_num(math.inf, math.inf, math.inf)
-    return Bounds(finite_or_vacuous(bounds.lower), upper)
-
-
 def _intersection(one: Bounds, other: Bounds) -> Bounds:
     """If ``other`` has overflowed, it gives way."""
-    other = _without_overflow(other)
+    other = without_overflow(other)
     return Bounds(torch.maximum(one.lower, other.lower), torch.minimum(one.upper, other.upper))

@@ -108,6 +108,18 @@ OPERATIONS = {
     "silu": nn.SiLU(),
     "hardswish and hardsigmoid": lambda x: F.hardswish(3 * x) + F.hardsigmoid(3 * x),
     "square and exp": lambda x: x**2 + x.erf().exp(),
+    "mish and log-sigmoid": lambda x: F.mish(x) + F.logsigmoid(x),
+    "sin and cos": lambda x: torch.sin(3 * x) + x.cos(),
+    "powers": lambda x: (x / 9) ** 3 + (x.abs() / 9 + 0.5) ** VECTOR.abs().round(decimals=1).to(x),
+    "roots and logarithms": lambda x: (x * x + 0.5).sqrt() + x.relu().log1p() + 2 ** x.tanh(),
+    "division": lambda x: (
+        F.softsign(x) + x / (1 + x.abs()) + 2 / (1 + x.flip(1).abs()) + (x.square() + 1).rsqrt()
+    ),
+    "where": lambda x: (
+        torch.where(MATRIX > 0, x, 0.5).where(VECTOR > 0, -x).masked_fill(PLANES > 0, 2)
+    ),
+    "floor and sign": lambda x: (3 * x + 0.1).floor() + x.sign() + x.ceil(),
+    "glu": lambda x: F.glu(x, 1),
     "max pool": nn.MaxPool2d(2),
     "max pool overlapping": nn.MaxPool2d(3, 2, 1),
     "max pool ceil": nn.MaxPool2d((2, 3), 2, ceil_mode=True),

@@ -22,7 +22,8 @@ from tests.proof.exact import KINDS, is_at_most, problem
 from tests.support import Apply, query_of
 
 SEEDS, DTYPES = st.integers(0, 10**6), st.sampled_from([torch.float32, torch.float64])
-NO_RULE = ("softplus", "square", "product", "softmax", "upsample bi")
+NO_RULE = ("softplus", "square", "product", "softmax", "upsample bi", "glu")
+NO_RULE += ("powers", "roots", "division", "floor")
 
 
 @torch.no_grad()

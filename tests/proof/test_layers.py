@@ -62,8 +62,21 @@ CURVES = {
     "gelu by tanh": (nn.GELU("tanh"), gelu_by_tanh),
     "silu": (nn.SiLU(), lambda x: x * sigmoid(x)),
     "hardswish": (nn.Hardswish(), lambda x: x * min(max(x + 3, 0), 6) / 6),
+    "mish": (nn.Mish(), lambda x: x * mp.tanh(mp.log1p(mp.exp(x)))),
+    "log-sigmoid": (nn.LogSigmoid(), lambda x: -mp.log1p(mp.exp(-x))),
+    "softsign": (nn.Softsign(), lambda x: x / (1 + abs(x))),
+    "sin": (Apply(torch.sin), mp.sin),
+    "cos": (Apply(torch.cos), mp.cos),
+    "cube": (Apply(lambda x: x**3), lambda x: x**3),
+    "reciprocal": (Apply(torch.reciprocal), lambda x: 1 / x),
+    "sqrt": (Apply(torch.sqrt), mp.sqrt),
+    "power": (Apply(lambda x: x**-1.3), lambda x: x**-1.3),
+    "log": (Apply(torch.log), mp.log),
     "a user's": (Cancelling(), mp.tanh),
 }
+
+
+POSITIVE = ("reciprocal", "sqrt", "power", "log")
 
 
 def graph_of(module, dtype):
@@ -92,7 +105,7 @@ def least(function, start, end, special):
 @torch.no_grad()
 def test_lines_and_intervals_hold_against_mpmath(name, start, power, share, dtype):
     (module, truth), start = CURVES[name], start - share * 10.0**power
-    graph = graph_of(module, dtype)
+    graph, start = graph_of(module, dtype), abs(start) + 1e-3 if name in POSITIVE else start
     bounds = kr.Bounds(*torch.tensor([start, start + 10.0**power], dtype=dtype).reshape(2, 1, 1, 1))
     ends, special = [mp.mpf(side.item()) for side in bounds], [0, 3, -3, mp.mpf(1) / 3, 20]
     special += [point + mp.mpf(10) ** -30 for point in special]
@@ -112,6 +125,7 @@ def test_torch_is_well_within_the_stated_errors(name, dtype):
     module, truth = CURVES[name]
     layer, unit = graph_of(module, dtype).nodes[1].layer, torch.finfo(dtype).eps / 2
     x = (torch.randn(150, dtype=dtype) * torch.logspace(-6, 1.3, 150, dtype=dtype))[:, None]
+    x = x.abs() if name in POSITIVE else x
     assert isinstance(layer, smooth.SmoothActivation)
     slopes = layer.derivative(x)
     checks = [(y, truth, layer.rounding_error(x.abs(), y.abs())) for y in (layer(x), module(x))]

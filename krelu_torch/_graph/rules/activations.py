@@ -13,7 +13,7 @@ from ..._layers.coupled import BoundedSoftmax
 from ..._layers.hinges import BoundedHinge, BoundedReLU
 from ..graph import Value
 from ..registry import register, rule
-from .arithmetic import common_shape, negate, scaled, subtract
+from .arithmetic import common_shape, multiply, negate, scaled, subtract
 from .arrangement import broadcast, rearrange
 
 register(torch.relu)(BoundedReLU)
@@ -25,6 +25,8 @@ register(torch.nn.functional.softplus)(smooth.BoundedSoftplus)
 register(torch.nn.functional.elu)(smooth.BoundedELU)
 register(torch.nn.functional.gelu)(smooth.BoundedGELU)
 register(torch.nn.functional.silu)(smooth.BoundedSiLU)
+register(torch.nn.functional.mish)(smooth.BoundedMish)
+register(torch.nn.functional.logsigmoid)(smooth.BoundedLogSigmoid)
 
 
 @rule("selu")
@@ -35,6 +37,12 @@ def _selu(input: Value, inplace: bool = False) -> Value:
 @rule("celu")
 def _celu(input: Value, alpha: float = 1.0, inplace: bool = False) -> Value:
     return input.then(smooth.BoundedELU(alpha, rate=1 / alpha))
+
+
+@rule("glu")
+def _glu(input: Value, dim: int = -1) -> Value:
+    value, gate = rearrange(torch.chunk, input, 2, dim)
+    return multiply(value, gate.then(smooth.BoundedSigmoid()))
 
 
 @rule("leaky_relu")

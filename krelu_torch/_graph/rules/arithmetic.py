@@ -16,6 +16,7 @@ from ..._layers.coupled import BoundedProduct
 from ..._layers.rows import Shape
 from ..._layers.smooth import BoundedSquare
 from ..graph import Value
+from ..memory import tensors_in
 from ..registry import GENERAL_RULES, rule
 from .arrangement import broadcast, map_nested, rearrange, values_in
 
@@ -58,7 +59,7 @@ def negate(input: Value) -> Value:
 
 
 @rule("mul rmul multiply")
-def _multiply(input: Any, other: Any) -> Value:
+def multiply(input: Any, other: Any) -> Value:
     if not isinstance(other, Value):
         return scaled(input, other)
     if not isinstance(input, Value):
@@ -68,20 +69,6 @@ def _multiply(input: Any, other: Any) -> Value:
     shape = common_shape(input, other)
     pair = rearrange(torch.stack, [broadcast(input, shape), broadcast(other, shape)])
     return add(*rearrange(torch.unbind, pair.then(BoundedProduct())))
-
-
-@rule("div truediv divide true_divide")
-def _divide(input: Any, other: Any, rounding_mode: str | None = None) -> Value:
-    if isinstance(other, Value) or rounding_mode is not None:
-        raise NotImplementedError("only exact division by a constant is supported")
-    return scaled(input, 1 / input.constant(other))
-
-
-@rule("pow square")
-def _power(input: Any, exponent: Any = 2) -> Value:
-    if isinstance(exponent, Value | Tensor) or exponent not in (1, 2):
-        raise NotImplementedError("only the exponents 1 and 2 are supported")
-    return input.then(BoundedSquare()) if exponent == 2 else input
 
 
 @rule("linear")
@@ -106,7 +93,7 @@ def _matmul(input: Any, other: Any) -> Value:
             raise NotImplementedError("a product of two bounded tensors needs two matrices")
         left = input.reshape(*input.shape, 1)
         right = other.reshape(*other.shape[:-2], 1, *other.shape[-2:])
-        return _reduce(torch.sum, _multiply(left, right), -2)
+        return _reduce(torch.sum, multiply(left, right), -2)
     if isinstance(input, Value) and other.dim() == 2:
         return input.then(BoundedLinear(input.constant(other).T, rounded=input.rounds(other)))
     return _contract(torch.matmul, input, other)
@@ -164,6 +151,7 @@ def linear_map(
         return _Call(function, *map_nested(prepare, (args, kwargs)))
 
     layer = BoundedMap(function.__name__, call(False), None if signed else call(True))
+    layer.positive = not (signed or tensors_in((args, kwargs)))
     result = values[0].then(layer)
     count = terms(values[0].shape, result.shape) + 2
     layer.counts = Roundings(count, count, 2 * len(args) + 2, spreads=spreads)

@@ -125,6 +125,25 @@ def _assign(input: Any, index: Any, source: Any) -> Any:
     return rearrange(assigned, input.clone() if isinstance(input, Tensor) else input, index, source)
 
 
+def where(condition: Any, input: Any, other: Any) -> Any:
+    if isinstance(condition, Value):
+        raise NotImplementedError("its condition depends on the input; use clamp, maximum or sign")
+    like = values_in((input, other))[0]
+    input, other = (x if isinstance(x, Value) else like.constant(x) for x in (input, other))
+    return rearrange(torch.where, condition.bool(), input, other)
+
+
+@rule("where")
+def _where(*args: Any, **kwargs: Any) -> Any:
+    """As a method, it has the condition in the second place."""
+    if len(args) > 1 and getattr(args[1], "dtype", None) == torch.bool:
+        args = (args[1], args[0], *args[2:])
+    return where(*args, **kwargs)
+
+
+rule("masked_fill")(lambda input, mask, value: where(mask, value, input))
+
+
 @rule("copy")
 def _copy(input: Any, source: Any, non_blocking: bool = False) -> Any:
     return _assign(input, ..., source)
