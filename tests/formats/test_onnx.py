@@ -122,8 +122,8 @@ def test_attributes_that_importers_get_wrong(kind, shape, weights, attributes, t
 
 def test_what_is_not_understood_is_an_error(tmp_path, monkeypatch):
     path = tmp_path / "m.onnx"
-    with pytest.raises(kr.UnsupportedModelError, match="Sin"):
-        kr.load_onnx(one_node(path, "Sin", IMAGE))
+    with pytest.raises(kr.UnsupportedModelError, match="Tan"):
+        kr.load_onnx(one_node(path, "Tan", IMAGE))
     with pytest.raises(kr.UnsupportedModelError, match="mystery"):
         kr.load_onnx(one_node(path, "Relu", IMAGE, mystery=1))
     monkeypatch.setitem(operators.OPERATORS, "Relu", lambda x: x.abs())

@@ -78,14 +78,14 @@ def test_copies_saves_and_casts():
 def test_every_problem_is_listed_with_its_place():
     def forward(x, norm):
         x = torch.tan(norm(x))
-        return x / x.relu() if x.sum() > 0 else x / x.abs()
+        return x.fmod(2) if x.sum() > 0 else x.fmod(3)
 
     with pytest.raises(kr.UnsupportedModelError) as caught:
         kr.wrap(Apply(forward, nn.LayerNorm(3)), torch.randn(2, 3))
     for part in (
         "parts.0 (LayerNorm",
         "tan",
-        "div",
+        "fmod",
         "control flow",
         "test_wrapping.py:",
         "register",
