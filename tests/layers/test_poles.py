@@ -64,3 +64,15 @@ def test_the_attack_gets_through_steps(step):
     x = 0.1 * signs[None]
     report = kr.certify(kr.wrap(model, x), x, [0], eps=0.2, method="crown")
     assert len(report.counterexamples) == 1
+
+
+@pytest.mark.parametrize("base", [torch.tensor([3.0]).bfloat16(), torch.tensor([3]), 3])
+def test_the_logarithm_of_a_base_is_as_precise_as_the_bounds(base):
+    x = torch.tensor([[20.0]], dtype=torch.float64)
+    lower, upper = kr.wrap(Apply(lambda x: base**x), x).bounds(kr.Ball(x, 0), "ibp")
+    assert 3**20 - 0.01 < lower <= 3**20 <= upper < 3**20 + 0.01
+
+
+def test_a_base_that_a_model_may_round_is_refused():
+    with pytest.raises(kr.UnsupportedModelError, match="may round"):
+        kr.wrap(Apply(lambda x: 1.01**x), torch.ones(1, 2))

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._layers import periodic, smooth
 from ..._layers.affine import BoundedWithin
 from ..._layers.powers import BoundedLog, BoundedPower
+from ..._rounding import FORMATS
 from ..graph import Value
 from ..registry import register, rule
 from .arithmetic import common_shape, multiply, negate, scaled
@@ -50,18 +51,25 @@ def _raised(base: Value, exponent: float) -> Value:
     return _floored(base).then(BoundedPower(exponent))
 
 
-def _logarithm_of(base: Any) -> Any:
+def _logarithm_of(base: Any, dtype: torch.dtype) -> Any:
     if isinstance(base, Value):
         return _log(base)
     if not bool(torch.as_tensor(base > 0).all()):
         raise NotImplementedError("a base that is raised to the input has to be positive")
-    return base.log() if isinstance(base, Tensor) else math.log(base)
+    if isinstance(base, Tensor):
+        return base.to(torch.promote_types(base.dtype, dtype)).log()
+    # A model rounds a number to its own dtype, and the exponent magnifies that error.
+    if any(float(torch.tensor(base, dtype=own, device="cpu")) != base for own in FORMATS):
+        raise NotImplementedError(f"a model may round the base {base}; write exp(x * log(base))")
+    return math.log(base)
 
 
 @rule("pow square")
 def power(input: Any, exponent: Any = 2) -> Value:
     if isinstance(exponent, Value):
-        return multiply(exponent, _logarithm_of(input)).then(smooth.BoundedExp())
+        return multiply(exponent, _logarithm_of(input, exponent.draft.dtype)).then(
+            smooth.BoundedExp()
+        )
     if not isinstance(exponent, Tensor):
         return _raised(input, exponent)
     result = input = broadcast(input, common_shape(input, exponent))
