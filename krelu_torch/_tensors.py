@@ -49,3 +49,7 @@ def first_true(mask: Tensor) -> Tensor:
 
 def wants_gradient(tensors: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def smallest(constant: Tensor | float) -> float:
+    return float(constant.detach().min()) if isinstance(constant, Tensor) else constant

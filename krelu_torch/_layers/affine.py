@@ -9,10 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._bounds import Bounds, without_overflow
+from .._bounds import Bounds
 from .._norms import length
 from .._rounding import tiny, up
 from .._spectra import spectral_norm
+from .._tensors import smallest
 from .base import AffineLayer, Roundings
 from .kernels import rows_times
 from .rows import Rows, Shape
@@ -25,10 +26,6 @@ def in_dtype_of(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor,
 def size_of_constant(constant: Tensor, rounded: bool) -> Tensor:
     """A constant that has been ``rounded`` may also have underflowed."""
     return constant.abs() + tiny(constant.dtype) if rounded else constant.abs()
-
-
-def _smallest(constant: Tensor) -> float:
-    return float(constant.detach().min())
 
 
 class _ShortSums(AffineLayer):
@@ -111,9 +108,9 @@ class BoundedScale(_ShortSums):
         return x if self.shift is None else x + self.shift
 
     def least(self, *inputs: float) -> float:
-        if inputs[0] < 0 or (scale := 1 if self.scale is None else _smallest(self.scale)) < 0:
+        if inputs[0] < 0 or (scale := 1 if self.scale is None else smallest(self.scale)) < 0:
             return -math.inf
-        shift = 0 if self.shift is None else _smallest(self.shift)
+        shift = 0 if self.shift is None else smallest(self.shift)
         # The constants may have been rounded, so nothing may cancel.
         return scale * inputs[0] + shift if shift >= 0 and self.shift_size is None else -math.inf
 
@@ -179,35 +176,6 @@ class BoundedMax(_ShortSums):
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
         return [rows.holding(torch.zeros_like(rows.values)), rows, rows]
-
-
-class BoundedWithin(_ShortSums):
-    """The identity, on a value that is known to lie from ``lower`` to ``upper``."""
-
-    entrywise = rearranges = free_of_rounding = assumes_exact_inputs = True
-
-    def __init__(self, lower: float, upper: float) -> None:
-        super().__init__()
-        self.lower, self.upper = lower, upper
-
-    def rounding_counts(self, *inputs: Tensor) -> Roundings:
-        return Roundings(0, 0)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x
-
-    def least(self, *inputs: float) -> float:
-        return max(self.lower, inputs[0])
-
-    def interval(self, *inputs: Bounds) -> Bounds:
-        lower, upper = without_overflow(inputs[0])
-        return Bounds(lower.clamp(min=self.lower), upper.clamp(max=self.upper))
-
-    def magnitude(self, *radii: Tensor) -> Tensor:
-        return radii[0]
-
-    def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
-        return [rows]
 
 
 class BoundedMap(AffineLayer):

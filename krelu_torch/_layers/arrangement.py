@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._bounds import Bounds
+from .._bounds import Bounds, without_overflow
 from .._tensors import parts
 from .base import AffineLayer, Roundings
 from .rows import Pair, Rows, Shape
@@ -55,6 +55,29 @@ class BoundedReshape(_Arrangement):
         else:
             rows = rows.dense()
         return [rows.holding(rows.values.reshape(*rows.values.shape[:2], *shape))]
+
+
+class BoundedWithin(_Arrangement):
+    """The identity, on a value that is known to lie from ``lower`` to ``upper``."""
+
+    entrywise = assumes_exact_inputs = True
+
+    def __init__(self, lower: float, upper: float) -> None:
+        super().__init__()
+        self.lower, self.upper = lower, upper
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def least(self, *inputs: float) -> float:
+        return max(self.lower, inputs[0])
+
+    def interval(self, *inputs: Bounds) -> Bounds:
+        lower, upper = without_overflow(inputs[0])
+        return Bounds(lower.clamp(min=self.lower), upper.clamp(max=self.upper))
+
+    def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        return [rows]
 
 
 class BoundedGather(_Arrangement):

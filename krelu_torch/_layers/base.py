@@ -148,6 +148,9 @@ class Line(NamedTuple):
 class Activation(BoundedLayer):
     """A nonlinear map whose every output lies between two lines in the matching input."""
 
+    #: Whether its ``lines`` choose between slopes, so that tighter bounds can give worse ones.
+    flips_slopes = False
+
     @property
     def steepness(self) -> float:
         """At least the size of its slope anywhere, if it works on each entry alone."""

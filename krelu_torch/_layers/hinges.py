@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._bounds import Bounds
 from .._rounding import tiny
+from .._tensors import smallest
 from .base import Activation, Line
 
 
@@ -19,6 +20,8 @@ class BoundedHinge(Activation):
     each side of a clamp. The three may be numbers, or tensors that broadcast to the input. Either
     the knot is zero or the slopes are zero or one, so a value takes one rounding at most.
     """
+
+    flips_slopes = True
 
     def __init__(
         self, left: Tensor | float = 0.0, right: Tensor | float = 1.0, knot: Tensor | float = 0.0
@@ -45,8 +48,7 @@ class BoundedHinge(Activation):
         """A hinge that falls to its knot and then rises is least there."""
         if isinstance(self.left, Tensor) or isinstance(self.right, Tensor):
             return -math.inf
-        knot = float(self.knot.detach().min()) if isinstance(self.knot, Tensor) else self.knot
-        return knot if self.left <= 0 <= self.right else -math.inf
+        return smallest(self.knot) if self.left <= 0 <= self.right else -math.inf
 
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return 4 * output_size + tiny(input_size.dtype) * input_size

@@ -19,14 +19,10 @@ class _Partial(Standard):
     bends: tuple[float, ...] = ()
     turns: tuple[float, ...] = ()
 
-    def _where_defined(self, bounds: Bounds) -> tuple[Bounds, Tensor]:
-        undefined = self.undefined(bounds)
-        assert undefined is not None
-        return Bounds(*(side.masked_fill(undefined, 1) for side in bounds)), undefined
-
     def interval(self, *inputs: Bounds) -> Bounds:
-        bounds, undefined = self._where_defined(inputs[0])
-        lower, upper = super().interval(bounds)
+        undefined = self.undefined(inputs[0])
+        assert undefined is not None
+        lower, upper = super().interval(Bounds(*(s.masked_fill(undefined, 1) for s in inputs[0])))
         return Bounds(
             lower.masked_fill(undefined, -math.inf), upper.masked_fill(undefined, math.inf)
         )

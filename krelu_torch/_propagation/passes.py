@@ -12,7 +12,6 @@ from torch import Tensor
 from .._bounds import Bounds, LinearBounds, finite_or_vacuous, without_overflow
 from .._graph.graph import Graph
 from .._layers.base import Activation, AffineLayer
-from .._layers.hinges import BoundedHinge
 from .._proof.balls import Balls
 from .._proof.errors import enclose, spoilt_outputs
 from .._proof.objectives import Objective
@@ -61,7 +60,7 @@ class Propagation:
         self._intervals = {0: Bounds(region.lower[:, None], region.upper[:, None])}
         shapes = [_Shape.BOX if region.is_box else _Shape.AFFINE]
         readers = graph.readers.copy()
-        self._undefined: dict[int, Tensor] = {}
+        undefined: dict[int, Tensor] = {}
         self._last = self._last_mixing_input()
         for index, node in enumerate(graph.nodes[1:], 1):
             self.budget.check()
@@ -72,8 +71,8 @@ class Propagation:
                 wanted = Effort.ALL if ball else Effort.NONE if known.value < 2 else effort
                 bounds = self._bound_input(index, node.layer, wanted)
                 known = _Shape.ANY
-                if (undefined := node.layer.undefined(self.inner[index])) is not None:
-                    self._undefined[index] = undefined
+                if (mask := node.layer.undefined(self.inner[index])) is not None:
+                    undefined[index] = mask
             elif known.value < 2 and not (node.layer.entrywise and len(node.inputs) == 1):
                 alone = known is _Shape.BOX and len(node.inputs) == 1
                 known = _Shape.TIGHT if alone else _Shape.AFFINE
@@ -93,6 +92,7 @@ class Propagation:
             for source in set(node.inputs):
                 if not readers[source] and source != self._last:
                     del self._intervals[source]
+        self._spoilt = spoilt_outputs(graph, undefined, region.center)
         return self
 
     def _bound_input(self, index: int, layer: Activation, effort: Effort) -> Bounds:
@@ -103,9 +103,10 @@ class Propagation:
         """
         source = self.graph.source(index)
         bounds = self._intervals[source]
-        bounds = drawn = without_overflow(bounds) if self.graph.proved else bounds
+        bounds = without_overflow(bounds) if self.graph.proved else bounds
         if index in self.inner:
-            bounds = drawn = _intersection(bounds, self.inner[index])
+            bounds = _intersection(bounds, self.inner[index])
+        drawn = None
         if effort is not Effort.NONE:
             anchor = self.linear.anchors.value(source)
             wanted = layer.unstable(bounds) | (effort is Effort.ALL)
@@ -125,13 +126,13 @@ class Propagation:
                 bounds = _intersection(bounds, self.linear.neuron_bounds(source, first[1].flip(1)))
             found = self.linear.neuron_bounds(source, falls)
             bounds = _intersection(bounds, found)
-            usable = found.upper - found.lower < math.inf
-            drawn = Bounds(
-                *(torch.where(usable, *pair) for pair in zip(found, bounds, strict=True))
-            )
-        drawn = drawn if isinstance(layer, BoundedHinge) and index not in self.inner else bounds
+            if layer.flips_slopes and index not in self.inner:
+                usable = found.upper - found.lower < math.inf
+                drawn = Bounds(
+                    *(torch.where(usable, *pair) for pair in zip(found, bounds, strict=True))
+                )
         self.inner[index] = self._intervals[source] = bounds
-        return drawn
+        return drawn or bounds
 
     def _last_mixing_input(self) -> int:
         """The node from which the output is one affine layer away, scaling and indexing aside."""
@@ -147,10 +148,10 @@ class Propagation:
     def interval_lower(self, objective: Objective) -> Tensor:
         """``[batch, rows]`` by intervals, with the objective folded into the last layer."""
         lower = self._interval_lower(objective)
-        if (spoilt := spoilt_outputs(self.graph, self._undefined, lower)) is None:
+        if self._spoilt is None:
             return lower
         reads = Objective(objective.weight.detach().abs().sign(), objective.index)
-        return lower.masked_fill(reads.at(spoilt.to(lower.dtype)) > 0, -math.inf)
+        return lower.masked_fill(reads.at(self._spoilt.to(lower.dtype)) > 0, -math.inf)
 
     def _interval_lower(self, objective: Objective) -> Tensor:
         graph, last = self.graph, self._last

@@ -27,6 +27,7 @@ register(torch.nn.functional.gelu)(smooth.BoundedGELU)
 register(torch.nn.functional.silu)(smooth.BoundedSiLU)
 register(torch.nn.functional.mish)(smooth.BoundedMish)
 register(torch.nn.functional.logsigmoid)(smooth.BoundedLogSigmoid)
+register(torch.nn.functional.softsign)(smooth.BoundedSoftsign)
 
 
 @rule("selu")

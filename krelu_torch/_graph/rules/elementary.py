@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._layers import periodic, smooth
-from ..._layers.affine import BoundedWithin
+from ..._layers.arrangement import BoundedWithin
 from ..._layers.powers import BoundedLog, BoundedPower
 from ..._rounding import FORMATS
 from ..graph import Value
@@ -99,7 +99,6 @@ def divide(input: Any, other: Any, rounding_mode: str | None = None) -> Value:
     return scaled(input, 1 / input.constant(other))
 
 
-rule("softsign")(lambda input: input.then(smooth.BoundedSoftsign()))
 rule("rdiv rtruediv")(lambda input, other: divide(other, input))
 
 
