@@ -75,12 +75,15 @@ def test_a_run_that_is_killed_resumes_to_the_same_weights(monkeypatch, folder, c
     assert "'eps': 0.1" in capsys.readouterr().err
 
 
-def test_a_checkpoint_of_format_1_resumes(monkeypatch, folder, capsys):
-    shutil.copy(Path(__file__).with_name("checkpoint_1.pt"), folder / "checkpoint.pt")
+@pytest.mark.parametrize(
+    ("version", "options"), [(1, "--method ibp"), (2, "--loss mtl-ibp --augment")]
+)
+def test_a_checkpoint_of_a_release_resumes(version, options, monkeypatch, folder, capsys):
+    shutil.copy(Path(__file__).with_name(f"checkpoint_{version}.pt"), folder / "checkpoint.pt")
     before = stored(folder)
-    assert run(monkeypatch, folder, folder, "--method", "ibp") == 0
+    assert run(monkeypatch, folder, folder, *options.split()) == 0
     after = stored(folder)
-    assert before["version"] == 1 and "resuming after epoch 1" in capsys.readouterr().out
+    assert before["version"] == version and "resuming after epoch 1" in capsys.readouterr().out
     assert after["history"][:1] == before["history"] and len(after["history"]) == 3
     assert after["optimiser"]["state"][0]["step"] == 3 * before["optimiser"]["state"][0]["step"]
 
