@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import math
 import warnings
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -129,13 +130,22 @@ def assert_contains(bounds, outputs, tolerance=1e-5):
     assert (bounds.upper >= outputs.amax(0) - slack).all()
 
 
-def export_onnx(model, example, path, opset=17):
+def export_onnx(model, example, path, opset=17, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        torch.onnx.export(model, (example,), str(path), dynamo=False, opset_version=opset)
+        torch.onnx.export(
+            model, (example,), str(path), dynamo=False, opset_version=opset, **options
+        )
     return path
 
 
 def query_of(net, region, objective=None):
     with captured(net) as network:
         return network.query(network.graph(), network.inputs(region), objective)
+
+
+@contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield

@@ -6,19 +6,24 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from .. import __version__
+from .._errors import printable
 from . import certify, verify
 
 
 def _show_warning(message: object, *place: object, **more: object) -> None:
-    print("krelu: warning:", " ".join(str(message).split()), file=sys.stderr)
+    print("krelu: warning:", printable(message), file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"krelu: {printable(message)}; see {self.prog} --help\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="krelu", description="Certified robustness of neural networks."
-    )
+    parser = _Parser(prog="krelu", description="Certified robustness of neural networks.")
     parser.add_argument("--version", action="version", version=f"krelu-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, command in (("certify", certify), ("verify", verify)):
@@ -31,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             options.run(options)
     except (ValueError, TypeError, OSError) as error:
-        print("krelu:", " ".join(str(error).split()), file=sys.stderr)
+        print("krelu:", printable(error), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         resumable = options.command == "certify" and options.out

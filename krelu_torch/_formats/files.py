@@ -8,6 +8,8 @@ import os
 import zlib
 from pathlib import Path
 
+from .._errors import printable
+
 PathLike = str | os.PathLike[str]
 _LARGEST_UNPACKED = 1 << 31
 
@@ -17,7 +19,7 @@ class FormatError(ValueError):
 
     def __init__(self, path: PathLike, cause: str, line: int | None = None) -> None:
         self._parts = (path, cause, line)
-        super().__init__(f"{path}{'' if line is None else f':{line}'}: {' '.join(cause.split())}")
+        super().__init__(printable(f"{path}{'' if line is None else f':{line}'}: {cause}"))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), self._parts
@@ -45,8 +47,11 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """The file's text, with plain newlines. Only ASCII is read, so no code page matters."""
-    content = read_bytes(path)
+    return as_text(read_bytes(path))
+
+
+def as_text(content: bytes) -> str:
+    """With plain newlines. Only ASCII is read, so no code page matters."""
     head = content[:256]
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
