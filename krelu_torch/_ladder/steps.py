@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._arithmetic import exact_arithmetic
+from .._arithmetic import probed_arithmetic
 from .._attacks import attack, short_attack
 from .._errors import OutOfTimeError
 from .._methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Norms, Propagating
@@ -122,7 +122,7 @@ def attempt(step: Step, query: Query, seconds: float) -> Attempt:
     began, own = time.monotonic(), query[:]
     own.budget, ran_out = query.budget.within(seconds), False
     try:
-        with exact_arithmetic(query.lower.device), torch.no_grad():
+        with probed_arithmetic(query.lower.device), torch.no_grad():
             own.within_memory(step.work)
     except OutOfTimeError:
         ran_out = True
