@@ -148,7 +148,8 @@ class BoundedAdd(_ShortSums):
         return inputs[0] + self.factor * inputs[1] if min(self.factor, *inputs) >= 0 else -math.inf
 
     def magnitude(self, *radii: Tensor) -> Tensor:
-        return torch.add(radii[0], radii[1], alpha=abs(self.factor))
+        # The factor is rounded to the dtype, where it may underflow.
+        return torch.add(radii[0], radii[1], alpha=abs(self.factor) + tiny(radii[0].dtype))
 
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         return Roundings(1, 0) if abs(self.factor) == 1 else Roundings(2, 1, 1)

@@ -172,8 +172,11 @@ class Activation(BoundedLayer):
         return unknown_roundings(input_size.dtype) * (1 + input_size + output_size)
 
     def size_inside(self, input_size: Tensor, output_size: Tensor) -> Tensor:
-        """The largest value on the way to each output, which may overflow."""
-        return output_size
+        """The largest value on the way to each output, which may overflow.
+
+        A formula may first multiply its input by a small constant, as hardswish does by 6.
+        """
+        return torch.maximum(output_size, 8 * input_size)
 
     def fans(self, bounds: Bounds) -> tuple[Line, Line]:
         """Lower and upper lines to choose from, ``[choices, batch, *shape]``.

@@ -53,6 +53,11 @@ class BoundedSoftplus(Standard):
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return ROUNDINGS * (1 / abs(self.beta) + input_size + output_size)
 
+    def size_inside(self, input_size: Tensor, output_size: Tensor) -> Tensor:
+        # Up to the threshold it takes an exponential, in single precision at least.
+        exponent = (abs(self.beta) * input_size).clamp(max=self.threshold)
+        return super().size_inside(input_size, output_size).masked_fill(exponent > 80, math.inf)
+
     def forward(self, x: Tensor) -> Tensor:
         return F.softplus(x, self.beta, self.threshold)
 

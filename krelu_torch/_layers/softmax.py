@@ -31,7 +31,11 @@ class BoundedLogSoftmax(Coupled):
         return x if self.masked is None else x.masked_fill(self.masked, value)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.without_masked(self.without_masked(x, -math.inf).log_softmax(self.dim), _NEVER)
+        if self.masked is None:
+            return x.log_softmax(self.dim)
+        # The mask is added, as the model adds it, so a NaN behind it still spoils the whole row.
+        logs = (x + self.without_masked(torch.zeros_like(x), -math.inf)).log_softmax(self.dim)
+        return logs.masked_fill(self.masked & ~logs.isnan(), _NEVER)
 
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         count = 2 * input_size.shape[self.dim] + 16

@@ -19,7 +19,7 @@ from .._layers.base import Activation, AffineLayer, Roundings
 from .._norms import length
 from .._resources import Budget
 from .._rounding import down, gamma, grown, has_float64, tiny, up
-from .errors import FEW, activation_error
+from .errors import FEW, activation_error, coefficient_error
 from .gains import Gains
 
 # A long sum with few results is cheap in float64.
@@ -107,10 +107,15 @@ class Balls:
 
         own = torch.zeros_like(self.radius[0])
         if not layer.free_of_rounding:
-            size = passed([length(self.center[j]) + self.radius[j] for j in sources])
+            lengths = [length(self.center[j]) + self.radius[j] for j in sources]
+            size = passed(lengths)
             if counts.constant is not None:
                 size = size + length(counts.constant.expand_as(value[:1]))
             own = self._rounding(index, counts, size)
+            if self.graph.deployed is not None and counts.folded:
+                largest = torch.stack(lengths).amax(0)
+                each = coefficient_error(counts, self.graph.deployed, largest, max(norms))
+                own = grown(own + each * math.sqrt(self.graph.nodes[index].size), FEW)
         self._own[index] = own
         self.error[index] = up(passed([self.error[j] for j in sources]) + own)
         self.radius[index] = up(passed([self.radius[j] for j in sources]) + own)
@@ -124,7 +129,7 @@ class Balls:
         if deployed is not None:
             underflow = count * tiny(deployed) * math.sqrt(self.graph.nodes[index].size)
             error = error + gamma(count + 1, deployed) * size + underflow
-            error = error.masked_fill(~(size + error < torch.finfo(deployed).max), math.inf)
+            error = error.masked_fill(~(size + error < 1 / tiny(deployed)), math.inf)
         return grown(error, FEW)
 
     def _forward(self, index: int, values: dict[int, Tensor]) -> Tensor:

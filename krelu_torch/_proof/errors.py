@@ -98,11 +98,30 @@ def deployed_error(
         count = counts.forward + counts.folded
         terms = grown(reached(layer, counts, [None] * len(sizes), sizes, 1.0), count + FEW)
         error = gamma(count + 1, graph.deployed) * terms + count * tiny(graph.deployed)
+        if counts.folded:
+            largest = torch.stack([s.reshape(len(s), -1).amax(1) for s in sizes]).amax(0)
+            largest = largest.reshape(-1, *[1] * (terms.dim() - 1))
+            coefficients = layer.magnitude(*(torch.ones_like(size[:1]) for size in sizes))
+            error = error + coefficient_error(counts, graph.deployed, largest, coefficients)
         return _unless_overflowing(grown(error, FEW), terms, graph.deployed)
 
 
+def coefficient_error(
+    counts: Roundings, deployed: torch.dtype, largest: Tensor, coefficients: Tensor | float
+) -> Tensor:
+    """What one output can lose to ``folded`` coefficients of at most this size.
+
+    The model does not hold them as they are. It may round them to its dtype, where they can
+    underflow or overflow, or apply them only after it has summed inputs of the ``largest`` size.
+    """
+    total = counts.forward * largest
+    size = total + coefficients
+    return _unless_overflowing((tiny(deployed) * total).expand_as(size), size, deployed)
+
+
 def _unless_overflowing(error: Tensor, size: Tensor, dtype: torch.dtype) -> Tensor:
-    return error.masked_fill(~(size + error < torch.finfo(dtype).max), math.inf)
+    """The limit is a quarter of the largest number, so that a reciprocal cannot underflow."""
+    return error.masked_fill(~(size + error < 1 / tiny(dtype)), math.inf)
 
 
 def _own_error(layer: Activation, input_size: Tensor, output_size: Tensor) -> Tensor:
@@ -118,7 +137,8 @@ def _deployed_activation(
     if graph.deployed is None:
         return 0.0
     error = unit(graph.deployed) * layer.rounding_error(input_size, output_size)
-    error = error + tiny(graph.deployed) * (1 + layer.terms * unit(graph.deployed))
+    # Its products may underflow, and so may a slope that is rounded to the model's dtype.
+    error = error + tiny(graph.deployed) * (1 + (layer.terms + input_size) * unit(graph.deployed))
     return _unless_overflowing(error, layer.size_inside(input_size, output_size), graph.deployed)
 
 

@@ -63,6 +63,10 @@ class Propagation:
         readers = graph.readers.copy()
         undefined: dict[int, Tensor] = {}
         self._last = self._last_mixing_input()
+        # Anchors are placed in order, so IBP on a ball needs lines as far as it takes rows back.
+        relaxed = (
+            graph.output if lines else 0 if region.is_box else _last_first_activation(graph) - 1
+        )
         self._relevant = relevant_inputs(graph, region.center) if effort is Effort.UNSTABLE else {}
         for index, node in enumerate(graph.nodes[1:], 1):
             self.budget.check()
@@ -88,7 +92,13 @@ class Propagation:
             if index in self.limits:
                 own = without_overflow(self._intervals[index])
                 self._intervals[index] = _intersection(own, self.limits[index])
-            if lines and isinstance(node.layer, Activation):
+            if graph.deployed is not None:
+                # What overflows may turn into NaN, which a later ReLU would seem to get rid of.
+                ends = self._intervals[index]
+                undefined[index] = undefined.get(index, False) | ~(
+                    ends.upper - ends.lower < math.inf
+                )
+            if index <= relaxed and isinstance(node.layer, Activation):
                 self.linear.relax(index, bounds, self._intervals[index], parallel)
             readers.subtract(node.inputs)
             for source in set(node.inputs):
@@ -208,6 +218,18 @@ class Propagation:
         return LinearBounds(
             weight[:, :outputs], bias[:, :outputs], -weight[:, outputs:], -bias[:, outputs:]
         )
+
+
+def _last_first_activation(graph: Graph) -> int:
+    """The last of the activations whose input is an affine function of the network's input."""
+    affine, last = {0}, 0
+    for index, node in enumerate(graph.nodes[1:], 1):
+        if affine.issuperset(node.inputs):
+            if isinstance(node.layer, Activation):
+                last = index
+            else:
+                affine.add(index)
+    return last
 
 
 def _intersection(one: Bounds, other: Bounds) -> Bounds:

@@ -13,6 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 import krelu_torch as kr
 from krelu_torch._cli.main import main
+from krelu_torch._module import captured
+from krelu_torch._proof.objectives import Objective
 from tests.proof.exact import exact
 from tests.support import Apply, by_hand, dense, export_onnx, query_of, residual
 
@@ -132,3 +134,46 @@ def test_regions_round_outwards_and_counterexamples_inwards(center, eps, norm, s
         assert abs(middle - exact(region.center[0, 0])) + reach <= exact(region.eps[0]) * unit
     for point in kr.certify(net, x, eps=eps, norm=norm, method="ibp").counterexamples.values():
         assert abs(exact(point[0]) - middle) <= reach
+
+
+def pooled(x):
+    return nn.functional.avg_pool1d(x[:, None], 2)[:, 0]
+
+
+#: In real arithmetic each is between two limits at its point, and in the dtype it is not.
+CORNERS = {
+    "a factor underflows": (lambda x: torch.add(x[:, :1], x[:, 1:], alpha=2e-8), [0, 6e4], 1e-3),
+    "a constant's factor does": (lambda x: torch.add(x[:, :1], BIG, alpha=2e-8), [0, 0], 1e-3),
+    "hardswish overflows": (lambda x: nn.Hardswish()(x[:, :1]) * -1e-37, [1e38, 0], -11),
+    "a mean's sum overflows": (lambda x: x.mean(1, keepdim=True) * -1e-37, [3e38, 3e38], -31),
+    "a pool's sum overflows": (lambda x: pooled(x) * -1e-37, [3e38, 3e38], -31),
+    "softplus overflows": (lambda x: -nn.Softplus(threshold=1e3)(x[:, :1]), [100, 0], -101),
+    "NaN passes a ReLU": (
+        lambda x: (-(x[:, :1] * 1e30 - x[:, 1:] * 1e30).relu()).relu(),
+        [1e9, 1e9],
+        -1,
+    ),
+}
+BIG = torch.tensor([6e4]).half()
+
+
+@pytest.mark.parametrize("norm", ["inf", 2])
+@pytest.mark.parametrize("name", CORNERS)
+def test_corners_of_torchs_own_kernels(name, norm):
+    function, point, limit = CORNERS[name]
+    x = torch.tensor([point], dtype=torch.float16 if "factor" in name else torch.float32)
+    if function(x) > limit:
+        pytest.skip("this torch computes it in another way")
+
+    def with_limit(x):
+        return torch.cat([torch.full_like(x[:, :1], limit), function(x)], 1)
+
+    net = kr.wrap(Apply(with_limit), x)
+    with captured(net) as network, torch.no_grad():
+        for deployed in (False, True):
+            graph, region = network.logits(True, deployed=deployed), kr.Ball(x, 0, norm)
+            region = network.inputs(region, precise=True)
+            margin = Objective.margins(torch.tensor([1]), 2, region.center)
+            for method in (kr.IBP(), kr.Crown(), kr.AlphaCrown(1)):
+                method._run(query := network.query(graph, region, margin))
+                assert (query.lower > 0).item() != deployed, method

@@ -14,6 +14,7 @@ from ..._layers.affine import BoundedAdd, BoundedLinear, BoundedMap, BoundedScal
 from ..._layers.base import Roundings
 from ..._layers.rows import Shape
 from ..._layers.smooth import BoundedSquare
+from ..._rounding import tiny
 from ..graph import Value
 from ..memory import tensors_in
 from ..registry import GENERAL_RULES, rule
@@ -36,7 +37,11 @@ def scaled(value: Value, scale: Any = None, shift: Any = None) -> Value:
 @rule("add radd")
 def add(input: Any, other: Any, alpha: float = 1) -> Value:
     if not isinstance(other, Value):
-        return scaled(input, None, input.constant(other) * alpha)
+        term = input.constant(other)
+        # A model in half precision may round a factor this small to zero.
+        size = term.abs() if 0 < abs(alpha) < tiny(torch.float16) else None
+        layer = BoundedScale(None, term * alpha, size)
+        return broadcast(input, common_shape(input, term)).then(layer)
     if not isinstance(input, Value):
         return scaled(other, None if alpha == 1 else alpha, other.constant(input).clone())
     shape = common_shape(input, other)
