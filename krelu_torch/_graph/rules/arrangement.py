@@ -33,35 +33,45 @@ def values_in(item: Any) -> list[Value]:
 
 
 def rearrange(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """``function`` for values, given that it only moves floating-point entries about."""
+    """``function`` for values, given that it only moves entries about.
+
+    It runs on a code in place of each floating-point entry: 1.5, 2.5, ... for the bounded ones, and
+    -1.5, -2.5, ... for the constant ones. Other tensors may be indices, and stay as they are. So a
+    whole number in the result is no code, but a constant that stands for itself: the zero of a
+    padding, or an entry of a one-hot vector.
+    """
     values = values_in((args, kwargs))
     constants: list[Tensor] = []
     device, counts = values[0].draft.device, {1: 0, -1: 0}
 
-    def numbered(leaf: Any) -> Any:
-        """Bounded entries count up from 1, and constant ones down from -1."""
+    def coded(leaf: Any) -> Any:
         constant = isinstance(leaf, Tensor) and leaf.is_floating_point()
         if not (constant or isinstance(leaf, Value)):
             return leaf.cpu() if isinstance(leaf, Tensor) else leaf
         sign, size = -1 if constant else 1, math.prod(leaf.shape)
         if constant:
             constants.append(values[0].constant(leaf).flatten())
+        codes = torch.arange(size, dtype=torch.float64, device="cpu") + (counts[sign] + 1.5)
         counts[sign] += size
-        numbers = torch.arange(size, dtype=torch.float64, device="cpu") + (counts[sign] - size + 1)
-        return (sign * numbers).reshape(leaf.shape)
+        return (sign * codes).reshape(leaf.shape)
 
-    def gathered(numbers: Tensor) -> Value:
-        index = numbers.long()
+    def gathered(codes: Tensor) -> Value:
+        if codes.dtype != torch.float64:
+            raise NotImplementedError("it does not give floating-point values")
+        whole = codes.frac() == 0
+        index = codes.long().masked_fill_(whole, 0)
         order = torch.arange(1, counts[1] + 1, device="cpu")
         if len(values) == 1 and torch.equal(index.flatten(), order):
             return values[0].reshape(*index.shape)
         result = values[0].then(BoundedGather(index.clamp(min=0), device), *values[1:])
-        if not constants:
+        literals = codes * whole
+        if not constants and not literals.any():
             return result
-        table = torch.cat([constants[0].new_zeros(1), *constants])
-        return result.then(BoundedScale(shift=table[(-index).clamp(min=0).to(device)]))
+        shift = result.constant(literals)
+        table = torch.cat([shift.new_zeros(1), *constants])
+        return result.then(BoundedScale(shift=shift + table[(-index).clamp(min=0).to(device)]))
 
-    args, kwargs = map_nested(numbered, (args, kwargs))
+    args, kwargs = map_nested(coded, (args, kwargs))
     return map_nested(gathered, function(*args, **kwargs))
 
 
@@ -86,7 +96,7 @@ def broadcast(value: Value, shape: Shape) -> Value:
     return rearrange(lambda x: x.expand(shape), value)
 
 
-@rule("view reshape flatten unflatten ravel squeeze unsqueeze", GENERAL_RULES)
+@rule("view reshape flatten unflatten ravel squeeze unsqueeze atleast_2d", GENERAL_RULES)
 def _reshape(function: Any, input: Value, *args: Any, **kwargs: Any) -> Value:
     if any(isinstance(arg, torch.dtype) for arg in args):
         raise NotImplementedError("it reads the bits as another type")
@@ -102,6 +112,13 @@ def _reshape_as(input: Value, other: Any) -> Value:
 def _expand_as(input: Any, other: Any) -> Any:
     shape = tuple(other.shape)
     return broadcast(input, shape) if isinstance(input, Value) else input.expand(shape)
+
+
+@rule("broadcast_tensors")
+def _broadcast_all(*operands: Any) -> list[Any]:
+    operands = tuple(operands[0]) if isinstance(operands[0], tuple | list) else operands
+    shape = tuple(torch.broadcast_shapes(*(operand.shape for operand in operands)))
+    return [broadcast(x, shape) if isinstance(x, Value) else x.expand(shape) for x in operands]
 
 
 @rule(

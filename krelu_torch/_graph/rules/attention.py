@@ -18,8 +18,8 @@ from ..._tensors import parts, smallest
 from ..graph import Value
 from ..registry import rule
 from . import mixed
-from .arithmetic import reduce
-from .arrangement import values_in
+from .arithmetic import reduce, subtract
+from .arrangement import dimensions, rearrange, values_in
 
 
 def _from_the_end(input: Value, dim: int | None) -> int:
@@ -30,6 +30,19 @@ def _from_the_end(input: Value, dim: int | None) -> int:
 @rule("log_softmax")
 def log_softmax(input: Value, dim: int | None = None, *args: Any, **kwargs: Any) -> Value:
     return input.then(BoundedLogSoftmax(_from_the_end(input, dim)))
+
+
+@rule("logsumexp special_logsumexp", fused=True)
+def _log_sum_exp(input: Value, dim: Any, keepdim: bool = False) -> Value:
+    """``logsumexp(x) = x_i - log_softmax(x)_i`` for any ``i``, and so for the mean over all."""
+    dims = dimensions(input, dim)
+    if _unmasked(input)[1] is not None:
+        raise NotImplementedError("it has masked entries; use a large number in the mask")
+    last = list(range(-len(dims), 0))
+    scores = rearrange(lambda x: x.movedim(dims, last).flatten(last[0]), input)
+    result = reduce(torch.mean, subtract(scores, log_softmax(scores, -1)), -1)
+    sizes = [1 if axis in dims else size for axis, size in enumerate(input.shape)]
+    return result.reshape(*sizes) if keepdim else result
 
 
 @rule("softmax safe_softmax")
