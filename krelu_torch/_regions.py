@@ -11,17 +11,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import as_eps, as_inputs, as_norm, eps_for
+from ._arguments import as_eps, as_inputs, as_norm, as_tensor, columns_of, eps_for, owned
 from ._bounds import Bounds
 from ._inputs import InputSet
 from ._norms import POWER_ROUNDINGS, p_norm
-from ._rounding import down, gamma, grown, rounded_down, rounded_up, sum_rounded_down, tiny, up
+from ._rounding import (
+    down,
+    gamma,
+    grown,
+    has_float64,
+    rounded_down,
+    rounded_up,
+    sum_rounded_down,
+    tiny,
+    up,
+)
 from ._tensors import converted
 from ._units import Units
 
 
 class Region(ABC):
-    """A batch of input sets, as a user states them."""
+    """A batch of input sets, as a user states them. It keeps copies of their tensors."""
+
+    #: The names of the inputs, if it was given as a DataFrame.
+    _columns: tuple[str, ...] | None = None
 
     #: Whether it was given as tensors, which stay on their device, and not as arrays or lists.
     _placed = True
@@ -57,7 +70,8 @@ class Ball(Region):
     """
 
     def __init__(self, center: Any, eps: Any, norm: float | str = "inf") -> None:
-        self.center, self._placed = as_inputs(center, "the images"), isinstance(center, Tensor)
+        self.center = owned(as_inputs(center, "the images"))
+        self._placed, self._columns = isinstance(center, Tensor), columns_of(center)
         self.norm = as_norm(norm)
         self.eps = eps_for(as_eps(eps), len(self.center), tuple(self.center.shape[1:]), self.norm)
 
@@ -121,8 +135,9 @@ class Box(Region):
     """All inputs between ``lower`` and ``upper``, both ``[batch, ...]``. They may be equal."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = as_inputs(lower, "lower"), as_inputs(upper, "upper")
-        self._placed = isinstance(lower, Tensor)
+        self.lower, self.upper = _as_side(lower, "lower"), _as_side(upper, "upper")
+        self._placed, self._columns = isinstance(lower, Tensor), columns_of(lower)
+        Units(columns=self._columns).check_columns(columns_of(upper))
         if (self.lower.shape, self.lower.device) != (self.upper.shape, self.upper.device):
             raise ValueError(
                 f"lower ({list(self.lower.shape)} on {self.lower.device}) and upper "
@@ -158,6 +173,14 @@ class Box(Region):
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         box = Bounds(rounded_down(self.lower, dtype), rounded_up(self.upper, dtype))
         return InputSet.box(*_cut(box, units, self._images(units).to(dtype)))
+
+
+def _as_side(side: Any, name: str) -> Tensor:
+    """Whole numbers are limits like any other. Only bytes are likely to be unscaled pixels."""
+    side = as_tensor(side, name)
+    if side.dtype in (torch.int16, torch.int32, torch.int64):
+        side = side.double() if has_float64(side.device) else side
+    return owned(as_inputs(side, name))
 
 
 def own_region(images: Any, eps: Any, norm: float | str | None) -> Region | None:

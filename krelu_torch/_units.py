@@ -91,6 +91,8 @@ class Units:
 
     domain: Bounds | None = None
     normalized: Normalisation | Literal[False] | None = None
+    #: The names of the inputs, if the example was a DataFrame.
+    columns: tuple[str, ...] | None = None
 
     @cached_property
     def pixel(self) -> Tensor | None:
@@ -113,13 +115,21 @@ class Units:
         images = images.detach().cpu().double()
         return Bounds(self.limits.lower.minimum(images), self.limits.upper.maximum(images))
 
+    def check_columns(self, given: tuple[str, ...] | None) -> None:
+        """A model takes its inputs by their places, so a name may not have moved."""
+        for own, other in zip(self.columns or (), given or (), strict=False):
+            if own != other and other in (self.columns or ()):
+                raise ValueError(
+                    f"the column {other!r} stands where {own!r} is expected; put the columns in "
+                    "one order, as in frame[example.columns]"
+                )
+
     def check_inside(self, images: Tensor) -> None:
         if self.limits is None or self.domain is None or not images.numel():
             return
         images = images.detach()
-        sizes = [limit.abs().nan_to_num(0, 0).max() for limit in self.limits]
-        # A half-open domain has no size of its own.
-        size = max(*sizes, 0 if all(limit.isfinite().all() for limit in self.limits) else 1)
+        # Each input has its own size, which is one if its domain is half open.
+        size = torch.maximum(*(limit.abs().nan_to_num(1, 1) for limit in self.limits))
         slack = size * max(
             torch.finfo(images.dtype).eps, _ROUNDINGS * torch.finfo(torch.float32).eps
         )
@@ -127,16 +137,23 @@ class Units:
         lower, upper = (limit.to(images.dtype).to(images.device) for limit in (lower, upper))
         if not bool((images.clamp(lower, upper) - images).abs_().sum() > 0):
             return
+        outside = (images.clamp(lower, upper) != images).any(0).cpu()
+        # Where the limits differ between inputs, the message is about the first that is outside.
+        chosen = torch.ones_like(outside)
+        if any(limit.unique().numel() > 1 for limit in self.domain):
+            chosen = outside & (outside.flatten().cumsum(0).reshape(outside.shape) == 1)
+        least, most = (limit.expand(1, *chosen.shape)[0][chosen] for limit in self.domain)
         images, advice = images.cpu().double(), "Correct the domain, or scale the data to it."
         if self.normalized:
             images = images * self.normalized.std + self.normalized.mean
             advice = f"Those are pixels: check that the data was normalised by {self.normalized}."
         elif self.normalized is None and float(images.abs().max()) < 20:
             advice = f"The usual cause is data that is already normalised. {_SAY_SO}"
+        place = "" if chosen.all() else f" at the input {chosen.nonzero()[0].tolist()}"
         raise ValueError(
-            f"the images range from {float(images.min()):.7g} to {float(images.max()):.7g}, "
-            f"outside the domain [{float(self.domain.lower.min()):.4g}, "
-            f"{float(self.domain.upper.max()):.4g}]. {advice}"
+            f"the images range from {float(images[:, chosen].min()):.7g} to "
+            f"{float(images[:, chosen].max()):.7g}{place}, outside the domain "
+            f"[{float(least.min()):.4g}, {float(most.max()):.4g}]. {advice}"
         )
 
     def warn_of_doubt(self, images: Tensor, transform: Any = None) -> bool:

@@ -12,13 +12,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, RandomSampler
+from torch.utils.data import RandomSampler
 
-from .._arguments import as_eps, as_labels, as_norm, as_tensor, eps_for
+from .._arguments import as_eps, as_labels, as_norm, as_tensor, columns_of, eps_for, for_each_image
 from .._errors import warn
 from .._network import Network
 from .._regions import Ball, Region, own_region
-from .sources import CHUNK, as_source, length_of, normalize_in, read_batches
+from .labels import warn_of_other_labels
+from .sources import CHUNK, Item, as_source, length_of, normalize_in, read_batches
 
 _ANY_CLASSES = 1 << 62
 
@@ -62,19 +63,23 @@ class Data:
         first: int = 0,
     ) -> None:
         self._first, self._shape, self._warned = first, shape, False
-        self._labels = None if labels is None else as_tensor(labels, "labels")
+        self._labels = None if labels is None else as_tensor(labels, "labels").detach().clone()
         self._whole: Region | None = None
         self._source: Any = None
         if (region := own_region(images, eps, norm)) is not None:
-            self._whole, self.norm = region._map(Tensor.detach), region.norm
+            self._whole, self.norm = region._map(lambda t: t.detach().clone()), region.norm
         else:
-            self._eps, self.norm = as_eps(eps).detach(), as_norm("inf" if norm is None else norm)
+            self._eps, self.norm = (
+                as_eps(eps).detach().clone(),
+                as_norm("inf" if norm is None else norm),
+            )
             self._source = as_source(images, shape)
             if isinstance(self._source, Tensor):
                 source = self._source.detach()
                 self._whole = Ball(source if len(source) else source.float(), self._eps, self.norm)
+                self._whole._columns = columns_of(images)
         self.count = length_of(self._source) if self._whole is None else len(self._whole._example)
-        self._reading: Iterator[tuple[Region, Any]] | None = None
+        self._reading: Iterator[tuple[Region, Item | None]] | None = None
         if self._labels is not None and self.count is not None:
             self._labels = as_labels(self._labels, self.count, _ANY_CLASSES)
         if self._labels is not None and isinstance(getattr(images, "sampler", 0), RandomSampler):
@@ -98,16 +103,19 @@ class Data:
         return self._checked(network)
 
     def _checked(self, network: Network) -> Iterator[Batch]:
-        start, transform = 0, normalize_in(self._source)
-        for region, labels in self._regions():
+        start, transform, doubted = 0, normalize_in(self._source), False
+        for region, item in self._regions():
             rows = slice(start, start := start + len(region._example))
             if self._whole is None:
                 network.check_region(region, from_host=True)
             if isinstance(region, Ball) and not self._warned:
                 self._warned = network.units.warn_of_doubt(region.center, transform)
-            labels = labels if self._labels is None else self._labels[rows]
+            passed = self._labels is not None
+            labels = self._labels[rows] if self._labels is not None else item and item.labels
             if labels is not None:
                 labels = as_labels(labels, len(region._example), network.classes).cpu()
+            if item is not None and not doubted:
+                doubted = warn_of_other_labels(item, labels, network.classes, passed=passed)
             index = torch.arange(rows.start, rows.stop, device="cpu") + self._first
             yield Batch(index, region, labels)
         if self._labels is not None:
@@ -115,9 +123,11 @@ class Data:
 
     @contextmanager
     def rereadable(self, network: Network) -> Iterator[Callable[[], Iterator[Batch]]]:
-        """Gives a pass over the batches at each call. Data that may come once waits in a file."""
-        indexed = isinstance(self._source, DataLoader) and self.count is not None
-        if self._whole is not None or indexed or isinstance(self._source, list | tuple):
+        """Gives a pass over the same batches at each call.
+
+        A loader may shuffle or augment, so it is read only once, and its batches wait in a file.
+        """
+        if self._whole is not None:
             yield lambda: self.batches(network)
             return
         with tempfile.TemporaryFile() as spool:
@@ -132,7 +142,7 @@ class Data:
 
             yield stored
 
-    def _regions(self) -> Iterator[tuple[Region, Any]]:
+    def _regions(self) -> Iterator[tuple[Region, Item | None]]:
         reading, self._reading = self._reading, None
         if reading is not None:
             return reading
@@ -141,9 +151,10 @@ class Data:
         chunks = (slice(start, start + CHUNK) for start in range(0, self.count or 0, CHUNK))
         return ((whole._map(lambda t: t[rows]), None) for rows in chunks)  # noqa: B023
 
-    def _read(self) -> Iterator[tuple[Region, Any]]:
+    def _read(self) -> Iterator[tuple[Region, Item]]:
         start, eps, each = 0, self._eps, False
-        for images, labels in read_batches(self._source, self._shape, self._labels is None):
+        for item in read_batches(self._source, self._shape, self._labels is None):
+            images = item.images
             if not start:
                 eps = eps_for(self._eps, self.count, tuple(images.shape[1:]), self.norm)
                 each = eps.dim() > 0 and len(eps) > 1
@@ -151,6 +162,8 @@ class Data:
             if each and start > len(eps):
                 raise ValueError(f"eps has {len(eps)} values, but there are more images than that")
             if len(images):
-                yield Ball(images, eps[rows] if each else eps, self.norm), labels
+                ball = Ball(images, for_each_image(eps[rows], images) if each else eps, self.norm)
+                ball._columns = item.columns
+                yield ball, item
         if each and start < len(eps):
             raise ValueError(f"eps has {len(eps)} values for {start} images; pass one for each")

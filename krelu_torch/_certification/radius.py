@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_positive
+from .._arguments import check_positive, for_each_image
 from .._bounds import Bounds
 from .._methods import IBP, Method, NormsThenCrown
 from .._module import captured
@@ -71,7 +71,8 @@ def _radii(batch: Batch, attacker: Certifier, prover: Certifier, tolerance: floa
     def test(certifier: Certifier, *passing: Status) -> Callable[[Tensor, Tensor], Tensor]:
         def passes(rows: Tensor, eps: Tensor) -> Tensor:
             passed = torch.zeros_like(zeros, dtype=torch.bool)
-            balls = Ball(batch.region._example, eps, batch.region.norm)
+            images = batch.region._example
+            balls = Ball(images, for_each_image(eps, images), batch.region.norm)
             for verdict in certifier.verdicts([replace(batch, region=balls)[rows]]):
                 index = verdict.index
                 passed[index] = verdict.status in passing

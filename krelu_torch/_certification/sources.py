@@ -4,20 +4,29 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from .._arguments import as_inputs, as_tensor
+from .._arguments import as_inputs, as_tensor, columns_of
 
 CHUNK = 256
 _IMAGE_KEYS = ("pixel_values", "images", "image", "img", "inputs", "input", "x", "data", "features")
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y", "class")
-# Whole numbers under these keys are known not to be labels.
+# Whole numbers under other keys than these are refused if nothing is named as the labels.
 _OTHER_KEYS = ("mask", "id", "ids", "idx", "index", "indices", "size", "sizes", "width", "height")
+
+
+class Item(NamedTuple):
+    """One batch as it was read. ``others`` are its further fields, by name or by place."""
+
+    images: Tensor
+    labels: Any
+    others: dict[Any, Any]
+    columns: tuple[str, ...] | None
 
 
 def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[Any]:
@@ -27,7 +36,7 @@ def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[A
         return DataLoader(images, size, generator=torch.Generator())
     if isinstance(images, Mapping) or _is_pair(images):
         return [images]
-    if isinstance(images, Tensor | np.ndarray) or _is_list_of_images(images, shape):
+    if _is_array(images) or _is_list_of_images(images, shape):
         tensor = as_tensor(images, "images")
         return tensor if tensor.dim() else as_inputs(tensor, "the images")
     if isinstance(images, str | bytes) or not isinstance(images, Iterable):
@@ -38,19 +47,28 @@ def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[A
     return images
 
 
+def _is_array(item: Any) -> bool:
+    return hasattr(item, "__array__") and hasattr(item, "ndim")
+
+
 def _is_pair(item: Any) -> bool:
     """Whether this is one batch of images with its labels."""
     if not isinstance(item, list | tuple) or len(item) < 2:
         return False
     first, second = item[:2]
-    return isinstance(first, Tensor | np.ndarray) and first.ndim > max(np.ndim(second), 0) <= 1
+    if not _is_array(first):
+        return False
+    # A column of labels, [batch, 1], is as good as a flat one.
+    sizes = tuple(np.shape(second))
+    is_column = sizes[1:] == (1,) and tuple(np.shape(first)[1:]) != (1,)
+    return first.ndim > len(sizes) - is_column <= 1
 
 
 def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
     if not isinstance(items, list | tuple):
         return False
-    first = items[0] if items else 0.0
-    if isinstance(first, Tensor | np.ndarray):
+    first: Any = items[0] if items else 0.0
+    if _is_array(first) and first.ndim:
         if shape is not None:
             return tuple(first.shape[1:]) != shape
         return first.ndim < 4 and all(np.shape(item) == first.shape for item in items)
@@ -61,24 +79,28 @@ def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
 
 def read_batches(
     source: Iterable[Any], shape: tuple[int, ...] | None, needs_labels: bool
-) -> Iterator[tuple[Tensor, Any]]:
-    """Images and their labels, or ``None``. A single image becomes a batch of one."""
+) -> Iterator[Item]:
+    """A single image becomes a batch of one. Images are copied, as a loader may refill a tensor."""
     collated = isinstance(source, DataLoader) and source.batch_sampler is not None
     for item in _items(source):
+        if isinstance(item, tuple) and set(getattr(item, "_fields", ())[2:]) & set(_LABEL_KEYS):
+            item = item._asdict()  # type: ignore[attr-defined]
         if isinstance(item, Mapping):
-            images, labels = _from_mapping(item, needs_labels)
+            given, labels, others = _from_mapping(item, needs_labels)
         elif isinstance(item, list | tuple):
-            images, labels = item[0], item[1] if len(item) > 1 else None
+            given, labels = item[0], item[1] if len(item) > 1 else None
+            others = dict(enumerate(item[2:], 2))
         else:
-            images, labels = item, None
-        images = as_inputs(images, "the images").detach()
+            given, labels, others = item, None, {}
+        images = as_inputs(given, "the images").detach().clone()
         if shape is not None:
             single = tuple(images.shape) == shape
         elif labels is not None:
-            single = not as_tensor(labels, "labels").dim()
+            single = not np.ndim(labels)
         else:
             single = isinstance(source, DataLoader) and isinstance(source.dataset, IterableDataset)
-        yield images[None] if single and not collated else images, labels
+        images = images[None] if single and not collated else images
+        yield Item(images, labels, others, columns_of(given))
 
 
 def _items(source: Iterable[Any]) -> Iterator[Any]:
@@ -92,8 +114,8 @@ def _items(source: Iterable[Any]) -> Iterator[Any]:
         ) from error
 
 
-def _from_mapping(batch: Mapping[Any, Any], needs_labels: bool) -> tuple[Any, Any]:
-    tensors = {key: as_tensor(v, key) for key, v in batch.items() if hasattr(v, "__array__")}
+def _from_mapping(batch: Mapping[Any, Any], needs_labels: bool) -> tuple[Any, Any, dict[Any, Any]]:
+    tensors = {key: as_tensor(v, key) for key, v in batch.items() if _holds_numbers(v)}
     floating = [key for key, tensor in tensors.items() if tensor.is_floating_point()]
     images = [key for key in _IMAGE_KEYS if key in tensors] or floating
     images = [key for key in images if key in floating] or images
@@ -108,7 +130,14 @@ def _from_mapping(batch: Mapping[Any, Any], needs_labels: bool) -> tuple[Any, An
             f"a batch has the keys {list(batch)}, and it is not clear which hold the images and "
             'the labels. Pass pairs, as in ((b["image"], b["label"]) for b in loader)'
         )
-    return batch[images[0]], batch[labels[0]] if labels else None
+    others = {key: field for key, field in batch.items() if key not in (images[0], *labels[:1])}
+    return batch[images[0]], batch[labels[0]] if labels else None, others
+
+
+def _holds_numbers(field: Any) -> bool:
+    return hasattr(field, "__array__") and (
+        isinstance(field, Tensor) or np.asarray(field).dtype.kind in "buif"
+    )
 
 
 def length_of(source: Any) -> int | None:

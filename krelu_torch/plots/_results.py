@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,11 @@ def accuracy_against_eps(
 
     It runs ``certify``, with the ``options``, for every radius and method.
     """
+    if isinstance(images, Iterator):
+        raise TypeError(
+            "the images are read once for each radius, but an iterator gives them only once; pass "
+            "a tensor, a Dataset or a DataLoader"
+        )
     radii, options = sorted(eps), {"progress": False, **options}
     reports = [
         [certify(net, images, labels, eps=r, method=m, **options) for r in radii] for m in methods
@@ -147,9 +152,8 @@ def _originals(verdicts: list[Verdict], images: Any) -> list[Tensor]:
     if missing and images is not None:
         shape, start = tuple(np.shape(verdicts[0].counterexample)), 0  # type: ignore[arg-type]
         source = images._images(Units()) if isinstance(images, Region) else as_source(images, shape)
-        for batch, _ in read_batches(
-            [source] if isinstance(source, Tensor) else source, shape, False
-        ):
+        batches = read_batches([source] if isinstance(source, Tensor) else source, shape, False)
+        for batch in (item.images for item in batches):
             found |= {i: batch[i - start] for i in missing if start <= i < start + len(batch)}
             if (start := start + len(batch)) > max(missing):
                 break
