@@ -1,4 +1,4 @@
-"""Handling a user's model: its mode, its device, and what runs it."""
+"""Handling a user's model: its mode and its device."""
 
 from __future__ import annotations
 
@@ -61,14 +61,3 @@ def move_attributes(model: nn.Module, device: torch.device | str) -> None:
             parts = value if type(value) in (list, tuple) else [value]
             if any(type(part) is Tensor for part in parts):
                 vars(module)[name] = moved(value)
-
-
-def without_runners(model: nn.Module) -> nn.Module:
-    """The model inside ``DistributedDataParallel``, ``DataParallel`` or ``torch.compile``."""
-    while True:
-        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-            model = model.module
-        elif "_orig_mod" in model._modules:
-            model = model.get_submodule("_orig_mod")
-        else:
-            return model

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ._arguments import as_inputs, as_labels, as_tensor, check_positive
-from ._arithmetic import exact_arithmetic
+from ._arguments import as_example, as_inputs, as_labels, as_tensor, check_positive, columns_of
+from ._arithmetic import exact_arithmetic, probed_arithmetic
 from ._bounds import Bounds, LinearBounds
+from ._graph.checking import noise_like
 from ._graph.graph import Graph
 from ._graph.heads import Head
 from ._graph.statistics import BatchStatistics
 from ._inputs import InputSet
 from ._methods import CrownIBP, Method, Propagating, as_method
-from ._models import evaluating, without_runners
-from ._network import Network, check_capturable
+from ._models import evaluating
+from ._nesting import Options, inherited
+from ._network import Network
 from ._proof.objectives import Objective
 from ._query import Query
-from ._regions import Ball, Region
+from ._regions import Region
 from ._resources import DEFAULT_MEMORY, Budget, memory_on
 from ._rounding import rounded_down
+from ._runners import handing_through, without_runners
 from ._tensors import converted
 from ._units import Normalisation, Units, as_domain, as_normalisation
 
@@ -44,7 +48,7 @@ def wrap(
 
     Args:
         model: Takes one batch. It is shared, not copied or changed.
-        example: A batch of inputs, of any size.
+        example: A batch of inputs, of any size. Only its shape, dtype and device count.
         domain: The lowest and highest valid input, as numbers or tensors. Regions are cut to it.
         normalized: ``(mean, std)`` or torchvision's ``Normalize``, if the model and all images are
             in units of ``(pixel - mean) / std``. Then ``eps``, ``domain`` and radii are in pixels.
@@ -78,6 +82,7 @@ class BoundedModule(nn.Module):
     # A wrapper that was stored before it had these options falls back on the class's.
     _head = Head()
     _normalized: Normalisation | Literal[False] | None = None
+    _columns: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -91,31 +96,27 @@ class BoundedModule(nn.Module):
         memory_budget: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__()
-        if isinstance(model, BoundedModule):
-            domain = model.domain if domain is None else domain
-            normalized = model._normalized if normalized is None else normalized
-            output = model._head.output if output is None else output
-            threshold = model._head.threshold if threshold is None else threshold
-            model = model.model
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
-        check_capturable(without_runners(model))
         check_positive(memory_budget, "memory_budget")
-        inputs = as_inputs(example, "example")
-        if not len(inputs):
-            raise ValueError("example is an empty batch; pass at least one input, as in images[:1]")
-        self.model, self.training, self.memory_budget = model, model.training, int(memory_budget)
-        self.input_shape, self._head = tuple(inputs.shape[1:]), Head(output, threshold)
-        self.domain = as_domain(domain, self.input_shape)
-        self._normalized = as_normalisation(normalized, self.input_shape)
+        inputs = as_example(example)
+        self.model, self.training, self.input_shape = model, model.training, tuple(inputs.shape[1:])
         # Follows .to() and .double(), for a model that has no tensor of its own.
         self.register_buffer(
             "_like", torch.zeros(0, dtype=inputs.dtype, device=inputs.device), persistent=False
         )
-        with captured(self) as network:
-            network.check_region(Ball(example[:1] if isinstance(example, Tensor) else example, 0))
-            graph, self.output_shape = network.examine(inputs)
-            if threshold is not None:
+        budget = None if memory_budget == DEFAULT_MEMORY else int(memory_budget)
+        probe = noise_like(torch.zeros(self.input_shape, device="cpu"), [1.0]).to(_like(self))
+        options = Options(domain, normalized, output, threshold, budget)
+        options = inherited(options, model, probe, _options_of)
+        self.domain = as_domain(options.domain, self.input_shape)
+        self._normalized = as_normalisation(options.normalized, self.input_shape)
+        self._head, self._columns = Head(options.output, options.threshold), columns_of(example)
+        self.memory_budget = options.memory_budget or DEFAULT_MEMORY
+        # A subclass's own forward may not be ready to run yet.
+        with captured(self, called=model, probing=False) as network:
+            graph, self.output_shape = network.examine()
+            if options.threshold is not None:
                 self._head.classifier(graph, network.like())
         self.layers = nn.ModuleList(node.layer for node in graph.nodes[1:])
         self.register_state_dict_post_hook(_drop_prefix)
@@ -136,6 +137,8 @@ class BoundedModule(nn.Module):
             like, outputs = inputs.center, graph.nodes[-1].size
             if spec is None:
                 objective, shape = Objective.entries(len(inputs), outputs, like), self.output_shape
+                # A hook that came after wrapping may have changed it.
+                shape = shape if math.prod(shape) == outputs else graph.nodes[-1].shape[1:]
             else:
                 objective = Objective(_as_spec(spec, len(inputs), outputs, like))
                 shape = (objective.rows,)
@@ -198,24 +201,54 @@ class BoundedModule(nn.Module):
 
 @contextmanager
 def captured(
-    net: BoundedModule, *, training: bool = False, statistics: BatchStatistics | None = None
+    net: BoundedModule,
+    *,
+    called: nn.Module | None = None,
+    training: bool = False,
+    probing: bool = True,
+    statistics: BatchStatistics | None = None,
 ) -> Iterator[Network]:
     """The wrapped model as it is now, held in eval mode and in exact arithmetic.
 
-    For ``training``, only the modules' flags are set, so that gradients reach all parameters.
+    What is bounded is ``net`` itself with its hooks, or else the module that is ``called`` in its
+    place. For ``training``, only the modules' flags are set, so that gradients reach all
+    parameters. That proves nothing, so the arithmetic is not probed, as without ``probing``.
     """
-    model = without_runners(net.model)
-    tensors = itertools.chain(model.parameters(), model.buffers(), net.buffers(recurse=False))
-    like = next(tensor for tensor in tensors if tensor.is_floating_point())
-    units = Units(net.domain, net._normalized)
+    called, model, like = net if called is None else called, _innermost(net), _like(net)
+    units = Units(net.domain, net._normalized, net._columns)
     budget = Budget(memory_on(like.device, net.memory_budget))
-    with (
-        exact_arithmetic(like.device, proving=not training),
-        evaluating(model, flags_only=training),
-    ):
-        yield Network(
-            model, net._head, net.input_shape, like.dtype, like.device, units, budget, statistics
-        )
+    with ExitStack() as stack:
+        if probing and not training:
+            stack.enter_context(probed_arithmetic(like.device, model.named_parameters()))
+        else:
+            stack.enter_context(exact_arithmetic(like.device, proving=not training))
+        # A wrapper that its model holds does not have that model among its modules.
+        for part in (called, model) if "model" in vars(net) else (called,):
+            stack.enter_context(evaluating(part, flags_only=training))
+            stack.enter_context(handing_through(part))
+        layout = net.input_shape, like.dtype, like.device
+        yield Network(called, model, net._head, *layout, units, budget, training, statistics)
+
+
+def _innermost(model: nn.Module) -> nn.Module:
+    while isinstance(model := without_runners(model), BoundedModule):
+        model = model.model
+    return model
+
+
+def _like(net: BoundedModule) -> Tensor:
+    """A tensor with the dtype and the device of the model's inputs."""
+    model = _innermost(net)
+    tensors = itertools.chain(model.parameters(), model.buffers(), net.buffers(recurse=False))
+    return next(tensor for tensor in tensors if tensor.is_floating_point())
+
+
+def _options_of(module: nn.Module) -> Options | None:
+    if not isinstance(module, BoundedModule):
+        return None
+    budget = None if module.memory_budget == DEFAULT_MEMORY else module.memory_budget
+    head = module._head
+    return Options(module.domain, module._normalized, head.output, head.threshold, budget)
 
 
 def _lower(
@@ -239,8 +272,11 @@ def _in_parts(
     network: Network, query: Query, method: Method, run: Callable[[Query], None]
 ) -> Query:
     method._check(query.region.norm)
-    if len(query):
-        query.in_parts(network.images_at_once(query.graph), lambda part: part.within_memory(run))
+    # The model has run since it was captured, and may have set torch's switches itself.
+    with exact_arithmetic(query.lower.device):
+        if len(query):
+            size = network.images_at_once(query.graph)
+            query.in_parts(size, lambda part: part.within_memory(run))
     query.warn_of_failures()
     return query
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from ._graph.checking import RANDOM_OR_STATEFUL, check_agreement, check_weights,
 from ._graph.fingerprint import Fingerprint
 from ._graph.graph import Graph
 from ._graph.heads import Head, classes_of
+from ._graph.identity import are_same, digest
 from ._graph.statistics import BatchStatistics
 from ._graph.tracing import Trace, trace
 from ._graph.vetting import vet
@@ -34,12 +35,16 @@ _FAR = 1e4
 
 @dataclass(frozen=True)
 class Network:
-    """The plain ``model`` with all that the user has said of it.
+    """What the user has ``called``, with all that they have said of it.
+
+    ``model`` is the same without wrappers and runners. It names the weights and the layers, and is
+    never run by itself.
 
     Its graphs are traced when they are first asked for, and refer to the live weights. So it is
     good for one call, during which the model stays in eval mode.
     """
 
+    called: nn.Module
     model: nn.Module
     head: Head
     input_shape: tuple[int, ...]
@@ -47,6 +52,8 @@ class Network:
     device: torch.device
     units: Units
     budget: Budget
+    #: Whether it is for a loss, which proves nothing and so need not check each node at each step.
+    training: bool = False
     statistics: BatchStatistics | None = None
     _traces: dict[torch.dtype, Trace] = field(default_factory=dict, init=False)
     _classifiers: dict[Any, tuple[Graph, float]] = field(default_factory=dict, init=False)
@@ -64,9 +71,10 @@ class Network:
     def _traced(self, precise: bool) -> Trace:
         like = self.like(precise)
         if like.dtype not in self._traces:
-            traced = self._trace(like, statistics=self.statistics)
+            traced = self._trace(like, statistics=self.statistics, checked=not self.training)
             check_weights(self.model, traced.graph, like)
             vet(traced.registered, self.dtype, with_bounds=False)
+            traced.check()
             self._traces[like.dtype] = traced
         return self._traces[like.dtype]
 
@@ -102,16 +110,21 @@ class Network:
             self._classifiers[like.dtype, deployed] = graph, threshold
         return self._classifiers[like.dtype, deployed]
 
-    def fingerprint(self) -> str:
-        """A digest that differs between any two models that compute different things."""
-        fingerprint = Fingerprint()
-        self._trace(self.like(), fingerprint=fingerprint)
-        return str(fingerprint)
+    @cached_property
+    def identity(self) -> tuple[str, Fingerprint]:
+        """Digests of the graph and of the calls. Neither depends on the dtype or the device."""
+        calls, like = Fingerprint(), torch.zeros(0, dtype=torch.float64, device="cpu")
+        return digest(self._trace(like, fingerprint=calls).graph), calls
 
-    def _trace(self, like: Tensor, example: Tensor | None = None, **options: Any) -> Trace:
-        if example is None:
-            example = torch.zeros(1, *self.input_shape, dtype=self.dtype, device=self.device)
-        return trace(self.model, self.head.pick, example, like, **options)
+    def _trace(self, like: Tensor, scale: float = 1.0, **options: Any) -> Trace:
+        """On noise of this ``scale``, where no two entries are alike and none is zero."""
+        return trace(self.model, self._call, self._noise([scale]), like, **options)
+
+    def _noise(self, scales: list[float]) -> Tensor:
+        return self.placed(noise_like(torch.zeros(self.input_shape, device="cpu"), scales))
+
+    def _call(self, inputs: Tensor) -> Tensor:
+        return self.head.pick(self.called(inputs))
 
     def placed(self, inputs: Tensor) -> Tensor:
         """The inputs as the model takes them."""
@@ -119,7 +132,7 @@ class Network:
 
     def run(self, inputs: Tensor) -> Tensor:
         """The outputs of the model itself."""
-        return self.head.pick(self.model(self.placed(inputs).clone()))
+        return self._call(self.placed(inputs).clone())
 
     def predict(self, inputs: Tensor) -> Tensor:
         """The model's own classes, on the host. It refuses if the graph differs on these inputs."""
@@ -149,6 +162,7 @@ class Network:
                 f"the inputs are on the device {inputs.device}, but the model is on "
                 f"{self.device}; move one of them with .to()"
             )
+        self.units.check_columns(region._columns)
         self.units.check_inside(region._images(self.units))
 
     def inputs(self, region: Region, precise: bool = False) -> InputSet:
@@ -168,34 +182,35 @@ class Network:
         return self.budget.fit(graph.total, self.like(), caches=math.inf)
 
     @torch.no_grad()
-    def examine(self, example: Tensor) -> tuple[Graph, tuple[int, ...]]:
+    def examine(self) -> tuple[Graph, tuple[int, ...]]:
         """The first capture, with every check. Returns the graph and one output's shape."""
-        example, like = self.placed(example[:1]), self.like()
-        trace_at = functools.partial(self._fingerprinted, like)
+        _refuse_torchscript(self.model)
+        like = self.like()
         try:
-            traced, fingerprint = trace_at(example)
+            traced = self._trace(like, checked=True)
         except (UnsupportedModelError, MemoryError):
             raise
-        except (RuntimeError, IndexError, ValueError, AssertionError) as error:
-            raise self._failure(example, error) from error
+        except (RuntimeError, IndexError, ValueError, TypeError, AssertionError) as error:
+            raise self._failure(error) from error
         check_weights(self.model, traced.graph, like)
         vet(traced.registered, self.dtype, with_bounds=True)
-        # Whatever goes round the dispatcher comes back as a constant that depends on the input.
-        far = noise_like(example, [_FAR])[0]
-        if any(trace_at(other)[1] != fingerprint for other in (far, -far)):
+        # A model may settle in its first runs, as one does that limits its own weights' norms.
+        if not self._is_same_far_out(traced) and not self._is_same_far_out(self._trace(like)):
             hidden = (
                 "part of the model works on the data unseen, in another thread or a compiled "
                 "extension. Use plain torch operations, in the calling thread"
             )
-            same = trace_at(example)[1] == trace_at(example)[1] == fingerprint
-            raise UnsupportedModelError([hidden if same else RANDOM_OR_STATEFUL])
-        probes = torch.cat([example, example + noise_like(example[0], [0.05, 0.3, 1.0])])
+            repeats = are_same(self._trace(like).graph, self._trace(like).graph)
+            raise UnsupportedModelError([hidden if repeats else RANDOM_OR_STATEFUL])
+        traced.check()
+        probes = self._noise([0.05, 0.3, 1.0, 1.0])
         outputs = check_agreement(self._run_batch, traced.graph, probes, like.dtype)
         return traced.graph, tuple(outputs.shape[1:])
 
-    def _fingerprinted(self, like: Tensor, example: Tensor) -> tuple[Trace, str]:
-        fingerprint = Fingerprint(by_identity=True)
-        return self._trace(like, example, fingerprint=fingerprint), str(fingerprint)
+    def _is_same_far_out(self, traced: Trace) -> bool:
+        """Whatever goes round the dispatcher comes back as a constant that depends on the input."""
+        others = (self._trace(self.like(), scale) for scale in (_FAR, -_FAR))
+        return all(are_same(traced.graph, other.graph) for other in others)
 
     def _run_batch(self, inputs: Tensor) -> Tensor:
         try:
@@ -204,13 +219,15 @@ class Network:
             problem = f"the model fails on a batch of {len(inputs)} ({error})"
             raise UnsupportedModelError([problem + ". Let the batch size be free"]) from error
 
-    def _failure(self, example: Tensor, error: Exception) -> ValueError:
+    def _failure(self, error: Exception) -> ValueError:
+        if isinstance(error, TypeError):
+            _refuse_further_arguments(self.model)
         try:
-            self.run(torch.cat([example, example]))
+            self.run(self._noise([1.0, 1.0]))
         except Exception:
             return ValueError(
-                f"the model fails on an example of shape {list(example.shape)}: {error}. Pass a "
-                "batch that the model accepts, as in images[:1]."
+                f"the model fails on an example of shape {[1, *self.input_shape]}: {error}. "
+                "Pass a batch that the model accepts, as in images[:1]."
             )
         problem = (
             f"the model takes a batch of two but fails on a batch of one ({error}), on which it is "
@@ -219,11 +236,13 @@ class Network:
         return UnsupportedModelError([problem])
 
 
-def check_capturable(model: nn.Module) -> None:
-    """Refuses a model that cannot be called as plain Python on one batch."""
+def _refuse_torchscript(model: nn.Module) -> None:
     if isinstance(model, torch.jit.ScriptModule):
         problem = "it is TorchScript, which hides its work. Pass the plain nn.Module, or export it"
         raise UnsupportedModelError([problem + " and use load_onnx"])
+
+
+def _refuse_further_arguments(model: nn.Module) -> None:
     try:
         parameters = list(inspect.signature(model.forward).parameters.values())
     except (TypeError, ValueError):
@@ -233,8 +252,7 @@ def check_capturable(model: nn.Module) -> None:
         for p in parameters[1:]
         if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     ]
-    # A hook may supply them.
-    if further and not model._forward_pre_hooks:
+    if further:
         fixed = ", ".join(f"{name}={name}" for name in further)
         problem = (
             f"its forward also needs {', '.join(further)}, but only one input is bounded. Fix the "

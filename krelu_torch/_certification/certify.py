@@ -7,6 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,13 @@ from torch import Tensor, nn
 
 from .._formats.files import PathLike
 from .._methods import Method
-from .._models import without_runners
 from .._module import BoundedModule, captured, wrap
 from .._network import Network
+from .._runners import without_runners
 from .certifier import Certifier
 from .cluster import verdicts_on_cluster
 from .data import Batch, Data
-from .identity import bears_out, describe_run, differences
+from .identity import describe_run, differences
 from .question import Question
 from .report import Report
 from .results import ResultsFile
@@ -91,14 +92,7 @@ def certify_data(
         else:
             read = stack.enter_context(data.rereadable(network))
             run = describe_run(network, read(), question)
-
-            def compare(header: dict[str, Any], stored: list[Verdict]) -> list[str]:
-                different = differences(header, run, network)
-                # Version 1 does not pin the network down, so its verdicts are put to the model.
-                if different or header["version"] > 1 or bears_out(network, read(), stored):
-                    return different
-                return ["model"]
-
+            compare = partial(differences, run=run, network=network, read=read)
             results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout, compare)))
             batches = _without(read(), results.done)
         if ready is not None:
@@ -125,9 +119,11 @@ def input_shape(net: nn.Module) -> tuple[int, ...] | None:
 
 
 def as_wrapped(net: nn.Module, first: Callable[[], Tensor | None]) -> BoundedModule | None:
-    """``net``, wrapped for the ``first`` image if it is plain; ``None`` if there is no image."""
+    """``net`` if it is a wrapper, or else one around it. That may need the ``first`` image."""
+    if isinstance(net, BoundedModule):
+        return net
     if isinstance(inner := without_runners(net), BoundedModule):
-        return inner
+        return wrap(net, inner.get_buffer("_like").new_zeros(1, *inner.input_shape))
     if (example := first()) is None:
         return None
     return wrap(net, example.to(next(net.parameters(), example).device))

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._graph.registry import REGISTERED, adopt
-from .._models import move, without_runners
+from .._models import move
 from .._module import BoundedModule, captured
+from .._runners import run_by
 from .settings import Settings
 
 
@@ -20,6 +21,7 @@ def packed(net: BoundedModule, settings: Settings) -> bytes:
     """The model as in eval mode, with the layers that the user registered for it."""
     with captured(net) as network:
         used = {type(node.layer) for node in network.graph().nodes}
+        identity = network.identity[0]
     layers = {operation: layer for operation, layer in REGISTERED.items() if layer in used}
     stream = io.BytesIO()
     try:
@@ -30,7 +32,21 @@ def packed(net: BoundedModule, settings: Settings) -> bytes:
             f"the model cannot be sent to the workers ({error}); take what does not pickle out "
             "of it, or certify without a client"
         ) from error
+    if not _is_same_model(stream.getvalue(), identity):
+        raise TypeError(
+            "the model computes something else after pickling, so it cannot be sent to the "
+            "workers. The usual cause is a forward that was set on a compiled or parallel model: "
+            "set it on the module inside, or certify without a client"
+        )
     return stream.getvalue()
+
+
+def _is_same_model(content: bytes, identity: str) -> bool:
+    try:
+        with captured(cloudpickle.loads(content)[0]) as network, torch.no_grad():
+            return network.identity[0] == identity
+    except (RuntimeError, ValueError, TypeError, AttributeError):
+        return False
 
 
 def unpacked(content: bytes) -> tuple[BoundedModule, Settings]:
@@ -59,8 +75,11 @@ def _on_own_device(tensor: Tensor, is_parameter: bool) -> Tensor:
     return nn.Parameter(tensor, requires_grad=False) if is_parameter else tensor
 
 
-def _itself(module: nn.Module) -> nn.Module:
-    return module
+class _InPlaceOfRunner(nn.Module):
+    """Runs the runner's module, and has its hooks."""
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.get_submodule("_orig_mod")(*args, **kwargs)
 
 
 class _Packer(cloudpickle.Pickler):
@@ -69,8 +88,13 @@ class _Packer(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, Tensor) and item.device.type != "cpu":
             return _on_own_device, (item.detach().cpu(), isinstance(item, nn.Parameter))
-        if isinstance(item, nn.Module) and without_runners(item) is not item:
-            return _itself, (without_runners(item),)
+        if isinstance(item, nn.Module) and (inner := run_by(item)) is not None:
+            hooks = {
+                name: value
+                for name, value in vars(item).items()
+                if "_forward_" in name and "hooks" in name
+            }
+            return _InPlaceOfRunner, (), hooks | {"_modules": {"_orig_mod": inner}}
         if isinstance(item, nn.Module) and parametrize.is_parametrized(item):
             modules, names = dict(item._modules), item.get_submodule("parametrizations")._modules
             del modules["parametrizations"]

@@ -1,4 +1,4 @@
-"""Holds a captured graph against the model that it came from."""
+"""Holds a whole graph against the model, on a batch. ``record`` checks its single nodes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .._errors import UnsupportedModelError
 from .graph import Graph
 
 # Two ways to compute one value may differ by this many roundings.
-_ROUNDINGS = 16
+ROUNDINGS = 16
 
 Run = Callable[[Tensor], Tensor]
 
@@ -50,8 +50,8 @@ def check_agreement(run: Run, graph: Graph, inputs: Tensor, dtype: torch.dtype) 
     ours, rounding = values[-1].flatten(1), torch.finfo(inputs.dtype).eps
     # Rounding inside the model scales with its inner values, which may dwarf the outputs.
     inner = torch.stack([_size(value) for value in values]).amax(0)
-    tolerance = max(rounding**0.5 / 4, _ROUNDINGS * rounding) * _size(ours)
-    tolerance = tolerance + _ROUNDINGS * rounding * inner
+    tolerance = max(rounding**0.5 / 4, ROUNDINGS * rounding) * _size(ours)
+    tolerance = tolerance + ROUNDINGS * rounding * inner
 
     def differ(one: Tensor, other: Tensor) -> bool:
         if not one.numel() == other.numel() == ours.numel():
@@ -62,7 +62,7 @@ def check_agreement(run: Run, graph: Graph, inputs: Tensor, dtype: torch.dtype) 
     by_image = len(inputs) == 1 or outputs.shape[:1] == (len(inputs),)
     if by_image and not differ(ours, outputs):
         return outputs
-    tolerance = tolerance + _amplified(graph, values, _ROUNDINGS * rounding)
+    tolerance = tolerance + _amplified(graph, values, ROUNDINGS * rounding)
     if by_image and not differ(ours, outputs):
         return outputs
     if not by_image or outputs.numel() != ours.numel():

@@ -1,7 +1,8 @@
-"""A digest of what a model computes: every call on its input, with the constants in it.
+"""A digest of the model's calls on its input, with their constants.
 
-It is taken of the model's own calls and not of the layers that they become, so it stays the same
-when a later release bounds an operation in another way.
+It adds two things to the digest of the graph. It covers what happens inside a registered module.
+And it does not depend on the layers that the calls become, so it recognises the model of a results
+file from an earlier release. For that, it may never change.
 """
 
 from __future__ import annotations
@@ -11,22 +12,17 @@ import numbers
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .identity import tensor_bytes
 from .memory import Memory
 
 
-def tensor_bytes(tensor: Tensor) -> bytes:
-    """The same for the same values, whatever the dtype, the device and the layout."""
-    tensor = tensor.detach().cpu()
-    return (tensor.to_dense() if tensor.is_sparse else tensor).double().numpy().tobytes()
-
-
 class Fingerprint:
-    """With ``by_identity``, a parameter counts as itself. That is quick, but holds in one run."""
+    """It is ``complete`` unless a call had a constant that it leaves out, such as an array."""
 
-    def __init__(self, *, by_identity: bool = False) -> None:
-        self._hash, self._by_identity = hashlib.sha256(), by_identity
+    def __init__(self) -> None:
+        self._hash, self.complete = hashlib.sha256(), True
         self._numbers: dict[int, int] = {}
 
     def __str__(self) -> str:
@@ -46,9 +42,9 @@ class Fingerprint:
         elif memory.holds(item):
             number = self._numbers.setdefault(id(item), len(self._numbers))
             self._hash.update(f"x{number}{list(item.shape)},".encode())
-        elif isinstance(item, nn.Parameter) and self._by_identity:
-            self._hash.update(f"p{id(item)},".encode())
         elif isinstance(item, Tensor):
             self._hash.update(f"c{list(item.shape)},".encode() + tensor_bytes(item))
         elif isinstance(item, numbers.Number | str | torch.dtype) or item is None or item is ...:
             self._hash.update(f"{item},".encode())
+        elif not isinstance(item, torch.device | torch.memory_format | torch.layout):
+            self.complete = False

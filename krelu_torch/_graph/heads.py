@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import UnsupportedModelError
+from .._errors import UnsupportedModelError, warn
 from .._layers.affine import BoundedLinear, BoundedScale
 from .._layers.convolution import BoundedConv2d, BoundedConvTranspose2d
 from .._layers.smooth import BoundedSigmoid
@@ -22,6 +22,12 @@ from .graph import Graph
 _CONVOLUTIONS = (BoundedConv2d, BoundedConvTranspose2d)
 # A probability that is built from differences may miss 0 or 1 by this much.
 _SLACK = 1e-3
+_MULTI_LABEL = (
+    "the model ends in a sigmoid of several outputs, as a multi-label model does. Margins and "
+    "certificates say only that the largest output stays the largest, and not that each output "
+    "stays on its side of 0.5. For that, compare net.bounds(...) with 0.5. If the largest is "
+    "meant, wrap the model without its sigmoid"
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,8 @@ class Head:
         asked = "" if self.output is None else f", and output={self.output!r} gives no tensor"
         problem = (
             f"the model returns a {type(returned).__name__}{keys and f' with {keys}'}{asked}. Say "
-            "which part holds the logits, by index, key or function: wrap(..., output=...)"
+            "which part holds the logits, by index, key or function: wrap(..., output=...), or "
+            "--model-output"
         )
         raise UnsupportedModelError([problem])
 
@@ -76,6 +83,8 @@ class Head:
                     f"threshold is for a model with one output, but this has "
                     f"{graph.nodes[-1].size}, of which the largest is its class; leave it out"
                 )
+            if isinstance(graph.nodes[graph.before_reshapes(graph.output)].layer, BoundedSigmoid):
+                warn(_MULTI_LABEL)
             classes, blur = graph.nodes[-1].size, 0.0
             while (scores := before_softmax(graph)) is not None:
                 graph, blur = scores, blur * classes + 1 + math.log(classes)
@@ -178,7 +187,7 @@ def _threshold(graph: Graph, like: Tensor) -> float:
     raise ValueError(
         f"the model has one output, which stays between about {least:.3g} and {most:.3g}, so it is "
         "not clear where class 1 begins. Say so: wrap(..., threshold=0.5) for a probability, and "
-        "threshold=0 for a logit"
+        "threshold=0 for a logit. On the command line that is --threshold"
     )
 
 

@@ -160,16 +160,18 @@ class _Operation:
     @staticmethod
     @cache
     def of(func: Any) -> _Operation:
-        name, arguments = func._schema.name.partition("::")[2], func._schema.arguments
+        # Another library's operator keeps its prefix, since its name promises nothing.
+        name, arguments = func._schema.name.removeprefix("aten::"), func._schema.arguments
         writes = tuple(
             (place, argument.name)
             for place, argument in enumerate(arguments)
             if argument.alias_info is not None and argument.alias_info.is_write
         )
         shaping = int(name == "index") if torch.Tag.dynamic_output_shape in func.tags else None
+        lends_layout = name.endswith(("_like", "_mask_left_aligned")) or name.startswith("new_")
         return _Operation(
             writes,
-            int(name.endswith(("_like", "_mask_left_aligned")) or name.startswith("new_")),
+            int("::" not in name and lends_layout),
             torch.Tag.data_dependent_output in func.tags,
             shaping,
         )

@@ -15,6 +15,8 @@ from torch import Tensor
 from .graph import Value
 from .rules.arrangement import rearrange
 
+_LISTS, _CONTAINERS = (tuple, list), (tuple, list, dict)
+
 
 def storage_of(tensor: Tensor) -> int | None:
     """One number for all tensors that share memory. Sparse ones and ``vmap``'s have none."""
@@ -26,11 +28,15 @@ def storage_of(tensor: Tensor) -> int | None:
 def tensors_in(item: Any) -> list[Tensor]:
     if isinstance(item, Tensor):
         return [item]
-    if isinstance(item, dict):
-        item = list(item.values())
-    if isinstance(item, tuple | list):
-        return [tensor for part in item for tensor in tensors_in(part)]
-    return []
+    found = []
+    for part in (
+        item.values() if isinstance(item, dict) else item if isinstance(item, _LISTS) else ()
+    ):
+        if isinstance(part, Tensor):
+            found.append(part)
+        elif isinstance(part, _CONTAINERS) and part:
+            found += tensors_in(part)
+    return found
 
 
 class _Layout(NamedTuple):

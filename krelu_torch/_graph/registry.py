@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from functools import cache
+from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
+from torch._ops import OpOverload, OpOverloadPacket
 
 from .._layers.base import BoundedLayer
 from .graph import Value
@@ -38,16 +42,47 @@ def rule(names: str, table: dict[str, Rule] = RULES, *, fused: bool = False) -> 
 
 
 def operation_name(function: Any) -> tuple[str, bool]:
-    """One name for an operation as function, method or operator, and whether it is in place."""
+    """One name for an operation as function, method or operator, and whether it is in place.
+
+    Only torch's own have bare names. So ``mylib::relu`` never gets the rule for ``relu``.
+    """
     name: str = getattr(function, "__name__", repr(function))
     if name == "__get__":
         return function.__self__.__name__, False
     if name == "__set__":
         return f"set_{function.__self__.__name__}", False
-    name = name.partition(".")[0]
+    name, library = name.partition(".")[0], _library_of(function)
+    prefix = "" if library == "torch" else f"{library}::"
     if name in _IN_PLACE_OPERATORS:
-        return name[3:-2], True
-    return name.strip("_"), name == "__setitem__" or (name[-1] == "_" and name[-2] != "_")
+        return prefix + name[3:-2], True
+    in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+    return prefix + name.strip("_"), in_place
+
+
+def _library_of(function: Any) -> str:
+    if isinstance(function, OpOverload | OpOverloadPacket):
+        packet = function.overloadpacket if isinstance(function, OpOverload) else function
+        namespace = packet._qualified_op_name.partition("::")[0]
+        return "torch" if namespace == "aten" else f"ops.{namespace}"
+    if isinstance(function, FunctionType):
+        # Its ``__module__`` may have been copied from the function that it replaces.
+        module = function.__globals__.get("__name__")
+    elif isinstance(function, BuiltinFunctionType | MethodDescriptorType | WrapperDescriptorType):
+        module = getattr(function, "__objclass__", function).__module__
+    else:
+        return type(function).__name__
+    return "torch" if str(module).partition(".")[0] == "torch" else str(module)
+
+
+@cache
+def changes_operations(kind: type) -> bool:
+    """Whether objects of this class can make an operation do something else than on a tensor."""
+    function, dispatch = (
+        inspect.getattr_static(kind, name, None)
+        for name in ("__torch_function__", "__torch_dispatch__")
+    )
+    plain = (vars(Tensor)["__torch_function__"], vars(nn.Parameter)["__torch_function__"])
+    return function not in plain or dispatch is not vars(Tensor).get("__torch_dispatch__")
 
 
 _IN_PLACE_OPERATORS = {"__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__", "__ipow__"}
@@ -67,7 +102,8 @@ def register(*operations: Any) -> Callable[[L], L]:
             if isinstance(operation, type) and issubclass(operation, nn.Module):
                 adopt(operation, layer)
             elif _is_torch_function(operation):
-                adopt(operation_name(operation)[0], layer)
+                # What ``torch.library.custom_op`` returns calls an operator, which is what is seen.
+                adopt(operation_name(getattr(operation, "_opoverload", operation))[0], layer)
             else:
                 raise TypeError(
                     f"cannot register {operation!r}: name an nn.Module class or a function of "

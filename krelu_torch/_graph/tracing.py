@@ -23,12 +23,22 @@ from torch.overrides import TorchFunctionMode
 from .._arithmetic import working_dtype
 from .._layers.base import Activation, BoundedLayer
 from .._tensors import converted
+from .distributions import WITHOUT_VALIDATION
 from .fingerprint import Fingerprint
 from .graph import Draft, Graph, Node, Value
 from .leaks import READS_INTO_PYTHON, Call, Watch
 from .memory import Memory, storage_of, tensors_in
+from .record import Record, Source
 from .refusals import Problem, Unsupported, refusal
-from .registry import FUSED, GENERAL_RULES, MODULES, REGISTERED, RULES, operation_name
+from .registry import (
+    FUSED,
+    GENERAL_RULES,
+    MODULES,
+    REGISTERED,
+    RULES,
+    changes_operations,
+    operation_name,
+)
 from .rules.arrangement import map_nested, values_in
 from .statistics import BatchStatistics
 
@@ -49,6 +59,10 @@ _NO_RULE = (
     "no rule bounds it. Replace it with a supported operation or, if it is elementwise or affine, "
     "add a layer for it with krelu_torch.register"
 )
+_NOT_PLAIN = (
+    "one of its arguments is a {}, which can change what torch's operations do. Use plain tensors, "
+    "and write what that class does into the model's forward"
+)
 
 
 class Registered(NamedTuple):
@@ -68,6 +82,8 @@ class Trace:
     dtypes: frozenset[torch.dtype]
     #: The operations in it whose own rounding is not known.
     fused: frozenset[str]
+    #: Refuses the model unless each node agrees with the tensor that the model made there.
+    check: Callable[[], None]
 
 
 class _Entered(NamedTuple):
@@ -86,6 +102,7 @@ class _Tracer(TorchFunctionMode):
         like: Tensor,
         statistics: BatchStatistics | None,
         fingerprint: Fingerprint | None,
+        checked: bool,
     ) -> None:
         super().__init__()
         self.draft = Draft([Node(BoundedLayer(), (), tuple(input.shape))], like.dtype, like.device)
@@ -97,6 +114,11 @@ class _Tracer(TorchFunctionMode):
         sample = converted(input, like.dtype, like.device)[None].clone()
         self.memory.write(input, Value(self.draft, 0, sample))
         self.watch = Watch(self.memory, self)
+        self.record = Record(self.draft, input) if checked else None
+        # A device that is written in Python has a class of its own for all its tensors.
+        self.plain = type(input)
+        #: The constants that the model writes to.
+        self.overwritten: list[Tensor] = []
         self.problems: list[Problem] = []
         self.registered: list[Registered] = []
         self.modules = [_Entered(model, 0, [])]
@@ -114,11 +136,13 @@ class _Tracer(TorchFunctionMode):
             return self.watch.run(Call("vmap"), func, args, kwargs)
         on_layout = name in _LAYOUT or (name.startswith("is_") and name not in _READS_VALUES)
         if on_layout or not any(map(self.memory.holds, tensors)):
+            if name == "set_data":
+                self.keep_constant(args[0])
             return self.watch.run(Call(name), func, args, kwargs)
         if name == "batch_norm" and self.statistics is not None:
             func, args, kwargs = self.statistics.replay(func, args, kwargs)
         with self.watch.pausing():
-            return self._follow(name, func, args, kwargs)
+            return self._follow(name, func, {*types, *map(type, tensors)}, args, kwargs)
 
     def refuse(self, cause: str) -> None:
         self.problems.append(Problem(cause, self._place()))
@@ -130,36 +154,59 @@ class _Tracer(TorchFunctionMode):
 
     def keep_constant(self, tensor: Tensor) -> None:
         """Gives layers their own copy of a constant that the model is about to overwrite."""
-        for node in self.draft.nodes:
+        self.overwritten.append(tensor)
+        self.copy_constants([tensor])
+
+    def copy_constants(self, tensors: list[Tensor]) -> None:
+        storages = set(map(storage_of, tensors))
+        for node in self.draft.nodes if storages else ():
             for name, kept in list(vars(node.layer).items()):
-                if isinstance(kept, Tensor) and storage_of(kept) == storage_of(tensor):
+                if isinstance(kept, Tensor) and storage_of(kept) in storages:
                     setattr(node.layer, name, kept.clone())
 
-    def _follow(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
-        """Makes a call on the input's data, and records its layers."""
-        self.note((name, args, kwargs))
-        own = next(filter(self.memory.holds, tensors_in((args, kwargs)))).dtype
-        self.draft.epsilon = torch.finfo(working_dtype(own)).eps
-        tensors, swapped = tensors_in((args, kwargs)), map_nested(self._swap, (args, kwargs))
+    def _follow(self, name: str, func: Any, kinds: set[type], args: Any, kwargs: Any) -> Any:
+        """Makes a call on the input's data, whose arguments are of these ``kinds``."""
+        self.note((name.rpartition("::")[2], args, kwargs))
+        tensors = tensors_in((args, kwargs))
+        held = list(filter(self.memory.holds, tensors))
+        self.draft.epsilon = torch.finfo(working_dtype(held[0].dtype)).eps
+        swapped = map_nested(self._swap, (args, kwargs))
         sources, first = values_in(swapped), len(self.draft.nodes)
+        source = self.reading(name, held)
         try:
+            for kind in filter(changes_operations, kinds - {self.plain}):
+                raise NotImplementedError(_NOT_PLAIN.format(kind.__name__))
             traced = self._apply_rule(name, func, *swapped)
         except NotImplementedError as error:
             traced = Problem(f"{name}: {error}", self._place())
-        call = Call(name, {storage_of(tensor) for tensor in tensors if self.memory.holds(tensor)})
+        call = Call(name, set(map(storage_of, held)))
         result = self.watch.run(call, func, args, kwargs)
         in_place = operation_name(func)[1] or kwargs.get("inplace")
         written = (args or tensors)[0] if in_place else kwargs.get("out")
         outputs = result if written is None else written
-        self._record(name, outputs, traced, sources, written is not None)
+        self._bind(name, outputs, traced, sources, written is not None)
         call.mutated -= {storage_of(tensor) for tensor in tensors_in(written)}
         if others := [tensor for tensor in tensors if storage_of(tensor) in call.mutated]:
             cause = f"{name} overwrites its argument. Use the form that returns a new tensor"
-            self.lose(others, next(filter(self.memory.holds, tensors)), cause)
-        self.note([tensor for tensor in tensors_in(outputs) if self.memory.holds(tensor)])
+            self.lose(others, held[0], cause)
+        made = list(filter(self.memory.holds, tensors_in(outputs)))
+        self.note(made)
+        if self.record is not None and source is not None:
+            self.record.makes(source, self._with_values(made), first)
         if first < len(self.draft.nodes) and type(self.modules[-1].module) not in MODULES:
             self._name_nodes(first, name)
         return result
+
+    def reading(self, name: str, tensors: list[Tensor]) -> Source | None:
+        """Records what a call reads, unless a registered layer will speak for the call."""
+        if self.record is None or any(type(own.module) in MODULES for own in self.modules[1:]):
+            return None
+        source = Source(name, self._module_place() + ")", name in FUSED or _is_users(name))
+        self.record.reads(source, self._with_values(tensors))
+        return source
+
+    def _with_values(self, tensors: list[Tensor]) -> list[tuple[Value, Tensor]]:
+        return [(self.memory.value(tensor), tensor) for tensor in tensors]
 
     def note(self, item: Any) -> None:
         if self.fingerprint is not None:
@@ -185,7 +232,7 @@ class _Tracer(TorchFunctionMode):
                 raise NotImplementedError("its indices or options depend on the input") from error
             cause = f"this use of it is not supported ({error}); rewrite it more plainly"
             raise NotImplementedError(cause) from error
-        if name in REGISTERED and not REGISTERED[name].__module__.startswith("krelu_torch."):
+        if _is_users(name):
             operation = partial(_on_first_argument, func, args[1:], kwargs)
             self._note_registered(operation, values_in((args, kwargs))[:1])
         return value
@@ -196,7 +243,7 @@ class _Tracer(TorchFunctionMode):
             Registered(self._place(), self.draft.nodes[-1].layer, operation, inputs)
         )
 
-    def _record(
+    def _bind(
         self, name: str, result: Any, traced: Any, sources: list[Value], written: bool
     ) -> None:
         if isinstance(result, tuple | list) and name not in _READS_VALUES:
@@ -204,7 +251,7 @@ class _Tracer(TorchFunctionMode):
             for part, value in zip(
                 result, traced if several else [traced] * len(result), strict=True
             ):
-                self._record(name, part, value, sources, written)
+                self._bind(name, part, value, sources, written)
         elif not isinstance(result, Tensor):
             if result is None and isinstance(traced, Problem):
                 self.problems.append(traced)
@@ -250,9 +297,12 @@ class _Tracer(TorchFunctionMode):
         name += f"#{self.uses[name]}" if self.uses[name] > 1 else ""
         nodes[index] = replace(nodes[index], name=name)
 
-    def _place(self) -> str:
+    def _module_place(self) -> str:
         module = self.modules[-1].module
-        place = f"{self.names.get(id(module)) or 'the model'} ({type(module).__name__}"
+        return f"{self.names.get(id(module)) or 'the model'} ({type(module).__name__}"
+
+    def _place(self) -> str:
+        place = self._module_place()
         frame: Any = sys._getframe()
         while frame is not None and frame.f_code is not trace.__code__:
             if not frame.f_code.co_filename.startswith(_OWN_FILES):
@@ -285,7 +335,13 @@ class _Tracer(TorchFunctionMode):
         sources = [memory.value(tensor) for tensor in inputs]
         first, layer = len(self.draft.nodes), MODULES[type(module)](module)
         is_view = storage_of(result) in map(storage_of, inputs)
-        (memory.bind if is_view else memory.write)(result, sources[0].then(layer, *sources[1:]))
+        value = sources[0].then(layer, *sources[1:])
+        (memory.bind if is_view else memory.write)(result, value)
+        if self.record is not None and not any(
+            type(e.module) in MODULES for e in self.modules[1:-1]
+        ):
+            source = Source(type(module).__name__, self._module_place() + ")", coarse=True)
+            self.record.makes(source, [(value, result)], first)
         self._note_registered(partial(_on_inputs, module.forward, args, inputs), sources)
         self._name_nodes(first, type(module).__name__)
         self.note((type(module).__name__, inputs, result))
@@ -294,15 +350,18 @@ class _Tracer(TorchFunctionMode):
     def watching(self) -> Iterator[None]:
         hooks = torch.nn.modules.module
         with ExitStack() as stack:
-            # Compiled and fused kernels would go round the dispatcher.
-            if "torch._dynamo" in sys.modules:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            # Fused kernels would go round the dispatcher.
             stack.enter_context(torch.jit.optimized_execution(False))
+            stack.enter_context(WITHOUT_VALIDATION)
             stack.enter_context(hooks.register_module_forward_pre_hook(self._enter))
             stack.enter_context(hooks.register_module_forward_hook(self._leave))
             stack.enter_context(self.watch)
             stack.enter_context(self)
             yield
+
+
+def _is_users(name: str) -> bool:
+    return name in REGISTERED and not REGISTERED[name].__module__.startswith("krelu_torch.")
 
 
 def _on_first_argument(func: Any, args: Any, kwargs: Any, x: Tensor) -> Any:
@@ -316,24 +375,30 @@ def _on_inputs(forward: Any, args: Any, old: list[Tensor], *new: Tensor) -> Any:
 
 def trace(
     model: nn.Module,
-    pick: Callable[[Any], Tensor],
+    call: Callable[[Tensor], Tensor],
     example: Tensor,
     like: Tensor,
+    *,
     statistics: BatchStatistics | None = None,
     fingerprint: Fingerprint | None = None,
+    checked: bool = False,
 ) -> Trace:
-    """The graph of ``pick(model(x))``, for inputs like ``example[0]``, in the type of ``like``.
+    """The graph of ``call``, for inputs like ``example[0]``, in the type of ``like``.
 
-    Its layers refer to the model's parameters, so bounds are differentiable in them. With
-    ``statistics``, batch normalisation uses those in place of its running ones.
+    ``call`` runs the ``model``, whose modules give the nodes their names. The layers refer to its
+    parameters, so bounds are differentiable in them. With ``statistics``, batch normalisation uses
+    those in place of its running ones. The trace's ``check`` does nothing unless it is ``checked``.
     """
     input = example[:1].detach().clone()
-    tracer = _Tracer(model, input, like, statistics, fingerprint)
+    tracer = _Tracer(model, input, like, statistics, fingerprint, checked)
     with tracer.watching():
-        output = pick(model(input))
+        output = call(input)
+    # The model's next run would change these again.
+    tracer.copy_constants(tracer.overwritten)
     problems, graph = tracer.problems, None
     if tracer.memory.holds(output):
         tracer.note(output)
+        tracer.reading("the output", [output])
         graph = tracer.memory.value(output).graph()
     nodes = tracer.draft.nodes if graph is None or problems else graph.nodes
     refused = [node.layer.problem for node in nodes if isinstance(node.layer, Unsupported)]
@@ -346,4 +411,6 @@ def trace(
         raise refusal(problems or [lost])
     used = {id(node.layer) for node in graph.nodes}
     registered = [use for use in tracer.registered if id(use.layer) in used]
-    return Trace(graph, registered, frozenset(tracer.dtypes), frozenset(tracer.fused))
+    record, last = tracer.record, tracer.memory.value(output).index
+    check = (lambda: None) if record is None else partial(record.check, last)
+    return Trace(graph, registered, frozenset(tracer.dtypes), frozenset(tracer.fused), check)

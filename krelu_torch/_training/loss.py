@@ -11,9 +11,9 @@ from .._arguments import check_share, check_weight
 from .._arithmetic import exact_arithmetic
 from .._graph.statistics import BatchStatistics
 from .._methods import IBP, METHODS, Method, Propagating, as_method
-from .._models import without_runners
 from .._module import BoundedModule, captured
 from .._regions import Ball, own_region
+from .._runners import without_runners
 from .margins import Margins, cross_entropy
 from .mixtures import Mixture
 from .penalties import l1_penalty, warmup_penalty
@@ -59,13 +59,14 @@ def certified_loss(
     recipe = _trainable(method, ibp_weight)
     if not len(region._example):
         raise ValueError("the batch is empty, so it has no mean loss")
-    with captured(wrapped, training=True) as network:
+    with captured(wrapped, called=net, training=True) as network:
         network.check_region(region)
         if isinstance(region, Ball):
             network.units.warn_of_doubt(region.center)
             clean_weight = clean_weight if bool(region.eps.any()) else 1.0
         clean = network.placed(region._images(network.units))
-    with captured(wrapped, training=True, statistics=_clean_pass(net, clean)) as network:
+    statistics = _clean_pass(net, clean)
+    with captured(wrapped, called=net, training=True, statistics=statistics) as network:
         margins, terms = Margins(network, region, clean, labels), []
         if clean_weight > 0:
             terms.append(clean_weight * cross_entropy(margins.at(margins.images)))

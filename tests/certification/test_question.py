@@ -59,7 +59,7 @@ def test_doubt_about_the_units_is_voiced():
         kr.certify(model, x, eps=0, method="ibp")
         kr.certify(kr.wrap(model, x, normalized=False), NORMALISE(x), eps=0, method="ibp")
     with pytest.raises(ValueError, match=r"normalized=\(mean, std\)"):
-        kr.wrap(model, NORMALISE(x), domain=(0, 1))
+        kr.certify(kr.wrap(model, x, domain=(0, 1)), NORMALISE(x), eps=0)
 
 
 @given(st.integers(0, 1000))

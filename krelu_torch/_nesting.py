@@ -1,0 +1,152 @@
+"""What a wrapped model inside another model says of the outer one.
+
+Its ``domain`` and ``normalized`` are about its own input, and its ``output`` and ``threshold``
+about what it returns. They carry over if the outer model hands that on as it is.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ._arithmetic import exact_arithmetic
+from ._errors import warn
+from ._models import evaluating
+from ._runners import handing_through
+
+
+class Options(NamedTuple):
+    """The keywords of ``wrap``. ``None`` stands for one that was not given."""
+
+    domain: Any = None
+    normalized: Any = None
+    output: Any = None
+    threshold: float | None = None
+    memory_budget: int | None = None
+
+
+_OF_THE_INPUT, _OF_THE_OUTPUT = ("domain", "normalized"), ("output", "threshold")
+
+
+@dataclass
+class _Use:
+    """An inner wrapper, with what it was given and what it returned in one run."""
+
+    options: Options
+    given: Any = None
+    returned: Any = None
+
+
+@torch.no_grad()
+def inherited(
+    stated: Options, model: nn.Module, x: Tensor, options_of: Callable[[nn.Module], Options | None]
+) -> Options:
+    """The ``stated`` options, and for the others those of the wrappers that ``model`` holds.
+
+    ``x`` is a batch of one with no two entries alike. ``options_of`` recognises a wrapper.
+    """
+    uses, returned = _uses(model, x, options_of)
+    found: dict[str, list[Any]] = {name: [] for name in Options._fields}
+    lost = []
+    for use in uses:
+        for name, value in use.options._asdict().items():
+            if value is None or getattr(stated, name) is not None:
+                continue
+            if name in _OF_THE_INPUT and _is_the_input(use.given, x):
+                found[name].append(_in_shape(value, use.given.shape, x.shape))
+            elif name in _OF_THE_INPUT:
+                lost += [name] * (value is not False)
+            elif name not in _OF_THE_OUTPUT or use.returned is returned is not None:
+                found[name].append(value)
+            elif name == "threshold" and isinstance(returned, Tensor) and returned.numel() == 1:
+                lost.append(name)
+    if lost := [name for name in dict.fromkeys(lost) if not found[name]]:
+        warn(_not_inherited(lost))
+    return stated._replace(**{name: _agreed(name, all) for name, all in found.items() if all})
+
+
+def _uses(
+    model: nn.Module, x: Tensor, options_of: Callable[[nn.Module], Options | None]
+) -> tuple[list[_Use], Any]:
+    """Each call of a wrapper in one run, each wrapper that is only held, and the model's output."""
+    uses, called, thread, returned = list[_Use](), set[int](), threading.get_ident(), None
+
+    def enter(module: nn.Module, args: Any) -> None:
+        if threading.get_ident() != thread or (options := options_of(module)) is None:
+            return
+        # A wrapper answers for those inside it, whose options it has taken over or overruled.
+        if any(use.returned is None for use in uses):
+            called.add(id(module))
+            return
+        use = _Use(options, args[0].clone() if args and isinstance(args[0], Tensor) else None)
+        uses.append(use)
+        called.update(map(id, module.modules()))
+
+        def leave(module: nn.Module, args: Any, result: Any) -> None:
+            use.returned = result
+            hook.remove()
+
+        # It comes after the wrapper's own hooks, which a global hook would not.
+        hook = stack.enter_context(module.register_forward_hook(leave))
+
+    with ExitStack() as stack:
+        stack.enter_context(exact_arithmetic(x.device))
+        stack.enter_context(evaluating(model))
+        stack.enter_context(handing_through(model))
+        stack.enter_context(nn.modules.module.register_module_forward_pre_hook(enter))
+        # The capture that follows explains a failure better.
+        with suppress(Exception):
+            returned = model(x.clone())
+    held = (options_of(module) for module in model.modules() if id(module) not in called)
+    return uses + [_Use(options) for options in held if options is not None], returned
+
+
+def _is_the_input(given: Tensor | None, x: Tensor) -> bool:
+    return given is not None and torch.equal(given.flatten().to(x), x.flatten())
+
+
+def _in_shape(pair: Any, inner: torch.Size, outer: torch.Size) -> Any:
+    """A domain or a normalisation, for the same entries in the ``outer`` shape."""
+    if inner == outer or pair is False:
+        return pair
+    return tuple(t if not t.dim() else t.expand(inner).reshape(outer)[0] for t in pair)
+
+
+def _agreed(name: str, values: list[Any]) -> Any:
+    if name == "memory_budget":
+        return min(values)
+    for other in values[1:]:
+        if not _same(values[0], other):
+            raise ValueError(
+                f"the model holds wrapped models that disagree on {name}: {_shown(values[0])} and "
+                f"{_shown(other)}. Say which holds for the whole model: wrap(model, x, {name}=...)"
+            )
+    return values[0]
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return all(bool((a == b).all()) for a, b in zip(one, other, strict=True))
+    return bool(one == other)
+
+
+def _shown(value: Any) -> str:
+    if not isinstance(value, tuple):
+        return repr(value)
+    return str(tuple([round(x, 6) for x in part.flatten()[:4].tolist()] for part in value))
+
+
+def _not_inherited(names: list[str]) -> str:
+    stated = ", ".join(f"{name}=..." for name in names)
+    return (
+        f"the model holds a wrapped model with its own {' and '.join(names)}, but does not just "
+        "hand its input and output through to it. So that could be meant for the whole model, or "
+        "for the inner one alone, and it is taken as the second: eps is in the outer model's own "
+        f"units, and nothing is inherited. To say which you mean, use wrap(model, x, {stated})"
+    )
