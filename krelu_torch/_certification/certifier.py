@@ -14,10 +14,11 @@ from .._ladder.problems import Finding
 from .._network import Network
 from .._proof.objectives import Objective
 from .._query import Query
+from .._regions import Box
 from .counterexamples import inside_region
 from .data import Batch
 from .settings import Settings
-from .verdicts import Status, Verdict
+from .verdicts import PREDICTION, Status, Verdict
 
 
 class _Mislabelled(NamedTuple):
@@ -58,14 +59,21 @@ class _Images:
         query.upper = query.upper.masked_fill((labels != predicted)[:, None], -math.inf)
         return query
 
+    def is_wrong(self, row: int) -> bool:
+        """Whether the model mislabels the image itself, or the middle of the box."""
+        return self._predicted[row] != self.labels[row]
+
     def confirm(self, row: int, point: Tensor) -> _Mislabelled | None:
-        network, label = self.network, self.labels[row]
-        if self._predicted[row] != label:
-            return _Mislabelled(self._predicted[row])
-        region = self.batch[row : row + 1].region
+        network, label, region = self.network, self.labels[row], self.batch[row : row + 1].region
+        as_it_is = _Mislabelled(self._predicted[row]) if self.is_wrong(row) else None
+        if as_it_is is not None:
+            if not isinstance(region, Box):
+                return as_it_is
+            # The middle of a box is no image of the user's, but a point like any other.
+            point = network.placed(region._images(network.units))
         inside = inside_region(point, region, network.units, network.dtype)
         if inside is None or (predicted := network.classify(inside[None])) == label:
-            return None
+            return as_it_is
         return _Mislabelled(predicted, inside.to(region._example.device))
 
 
@@ -96,9 +104,9 @@ class Certifier:
         images, row, found = cast(_Images, finding.problems), finding.row, finding.counterexample
         status, step, original = Status.CERTIFIED, finding.step, None
         if found is not None and found.point is None:
-            status, step = Status.MISCLASSIFIED, "prediction"
+            status, step = Status.MISCLASSIFIED, PREDICTION
         elif found is not None:
-            status = Status.FALSIFIED
+            status, step = Status.FALSIFIED, PREDICTION if images.is_wrong(row) else step
             original = images.batch[row : row + 1].region._images(self._network.units)[0]
         elif not finding.proved:
             status = Status.UNKNOWN

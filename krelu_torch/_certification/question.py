@@ -13,6 +13,11 @@ from .data import Batch
 from .settings import Settings
 
 PIXELS, INPUTS = "pixels", "the model's inputs"
+_LABELS = {
+    "given": "as they came with the data",
+    "predicted": "the model's own predictions, so all images count as clean",
+    "mixed": "given for some images, and the model's own predictions for the others",
+}
 
 
 @dataclass
@@ -26,12 +31,19 @@ class Question:
     radii: tuple[float, float] | None = None
     #: The dtype in which the certificates also hold for the running model, if they do.
     deployed: str | None = None
+    #: A key of ``_LABELS``. This and the next two are not known of what earlier releases stored.
+    labels: str | None = None
+    outputs: int | None = None
+    #: Where class 1 begins, if there is one output.
+    threshold: float | None = None
 
     @staticmethod
     def of(settings: Settings, network: Network) -> Question:
         normalized = [t.tolist() for t in network.units.normalized or ()] or None
         deployed = str(network.dtype).removeprefix("torch.") if settings.deployed else None
-        return Question(settings.norm, settings.method._label, normalized, deployed=deployed)
+        question = Question(settings.norm, settings.method._label, normalized, deployed=deployed)
+        question.outputs, question.threshold = network.graph().nodes[-1].size, network.threshold
+        return question
 
     @staticmethod
     def from_header(header: dict[str, Any]) -> Question:
@@ -39,12 +51,18 @@ class Question:
         eps = header["eps"] if isinstance(header["eps"], int | float) else math.nan
         radii = header.get("radii", (eps, eps))
         norm, method = float(header["norm"]), str(header["method"])
-        radii = radii and (radii[0], radii[1])
-        return Question(norm, method, header.get("normalized"), radii, header.get("deployed"))
+        radii = radii and (float(radii[0]), float(radii[1]))
+        question = Question(norm, method, header.get("normalized"), radii, header.get("deployed"))
+        if header["version"] >= 3:
+            question.labels, question.outputs = header["labels"], int(header["outputs"])
+            question.threshold = float(header["threshold"])
+        return question
 
     def noting(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The same batches, whose radii it takes in as they pass."""
+        """The same batches, whose radii and kind of labels it takes in as they pass."""
         for batch in batches:
+            labels = "predicted" if batch.labels is None else "given"
+            self.labels = labels if self.labels in (None, labels) else "mixed"
             if isinstance(batch.region, Ball):
                 seen = [*map(float, batch.region.eps.aminmax()), *(self.radii or ())]
                 self.radii = min(seen), max(seen)
@@ -64,7 +82,16 @@ class Question:
             size = _number(most) if least == most else "varies"
             span = f"from {_number(least)} to {_number(most)} " if least < most else ""
             region = ("eps", size, "", span + note)
-        rows = [region, ("norm", f"{self.norm:g}", "", ""), ("method", self.method, "", "")]
+        rows = [region, ("norm", f"{self.norm:g}", "", "")]
+        if self.outputs == 1:
+            side = f"the one output stays on the label's side of {self.threshold:g}"
+            rows.append(("property", "threshold", "", side))
+        elif self.outputs:
+            largest = f"the label's output stays the largest of {self.outputs}"
+            rows.append(("property", "top class", "", largest))
+        if self.labels in _LABELS:
+            rows.append(("labels", self.labels, "", _LABELS[self.labels]))
+        rows.append(("method", self.method, "", ""))
         if self.deployed:
             rows.append(("deployed", self.deployed, "", "in any order of summation"))
         return rows

@@ -12,10 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._errors import printable
 from .._formats.files import FormatError, PathLike
 from .question import Question
 from .results import read_results
-from .verdicts import Status, Verdict
+from .verdicts import PREDICTION, Status, Verdict
+
+# More than there are steps. Rarer causes are counted together.
+_MOST_CAUSES = 8
 
 
 class Report:
@@ -123,8 +127,16 @@ class Report:
         return self._count(*statuses) / len(self) if len(self) else 0.0
 
     @property
+    def _clean(self) -> int:
+        return sum(
+            verdict.status is not Status.MISCLASSIFIED and verdict.decided_by != PREDICTION
+            for verdict in self._verdicts
+        )
+
+    @property
     def clean_accuracy(self) -> float:
-        return self._share(Status.CERTIFIED, Status.FALSIFIED, Status.UNKNOWN)
+        """The share that the model gets right with no change. A box counts by its middle."""
+        return self._clean / len(self) if len(self) else 0.0
 
     @property
     def certified_accuracy(self) -> float:
@@ -139,20 +151,24 @@ class Report:
         """One plain dict for each image, as ``pandas.DataFrame`` takes them."""
         return [verdict.record() for verdict in self._verdicts]
 
-    def _table(self) -> list[tuple[str, str, str, str]]:
+    def _table(self) -> list[tuple[str, ...]]:
         def causes(names: Iterable[str | None]) -> str:
-            return ", ".join(f"{name}: {count}" for name, count in Counter(names).most_common(3))
+            counts = Counter(names).most_common()
+            if rest := counts[_MOST_CAUSES:]:
+                counts[_MOST_CAUSES:] = [("others", sum(count for _, count in rest))]
+            return ", ".join(f"{name}: {count}" for name, count in counts)
 
-        clean = len(self) - self._count(Status.MISCLASSIFIED)
         rows = [
             *(self._question.rows() if self._question and len(self) else ()),
             ("images", str(len(self)), "", ""),
-            ("clean", str(clean), f"{self.clean_accuracy:.1%}", ""),
+            ("clean", str(self._clean), f"{self.clean_accuracy:.1%}", ""),
         ]
         for status in (Status.CERTIFIED, Status.FALSIFIED, Status.UNKNOWN):
             own = [verdict for verdict in self._verdicts if verdict.status is status]
             note = causes(verdict.decided_by or verdict.reason for verdict in own)
             rows.append((status.value, str(len(own)), f"{self._share(status):.1%}", note))
+        wrong = Status.MISCLASSIFIED
+        rows.append((wrong.value, str(self._count(wrong)), f"{self._share(wrong):.1%}", ""))
         if trusted := sum(self._column("trusted")):
             note = "certificates rest on the MILP solver's bound, which is not checked"
             rows.append(("trusted", str(trusted), "", note))
@@ -163,10 +179,11 @@ class Report:
             rows.append(
                 ("fallbacks", str(self.failures.total()), "", causes(self.failures.elements()))
             )
-        return rows
+        # A results file may hold any text.
+        return [tuple(map(printable, row)) for row in rows]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{a:<10}{b:>9} {c:>7}  {d}".rstrip() for a, b, c, d in self._table())
+        return "\n".join(f"{a:<14}{b:>9} {c:>7}  {d}".rstrip() for a, b, c, d in self._table())
 
     def _repr_html_(self) -> str:
         cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._table())

@@ -23,7 +23,7 @@ from .._ladder.problems import TIMEOUT
 from .question import Question
 from .verdicts import Status, Verdict
 
-FORMAT, VERSION = "krelu-results", 2
+FORMAT, VERSION = "krelu-results", 3
 
 #: Takes a file's first line and its verdicts, and names what this run has otherwise.
 Compare = Callable[[dict[str, Any], list[Verdict]], list[str]]

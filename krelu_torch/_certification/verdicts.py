@@ -8,6 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
+#: What decides an image that the model gets wrong as it is, or a box at its middle.
+PREDICTION = "prediction"
+
 
 class Status(str, enum.Enum):
     CERTIFIED = "certified"

@@ -80,10 +80,16 @@ def test_report_reads_well(task, capsys):
     report = kr.certify(*task, eps=0.05, method="crown", progress=True)
     assert "33/33" in capsys.readouterr().err
     rows = {line.split()[0]: line.split()[1] for line in str(report).splitlines()}
-    assert list(rows) == "eps norm method images clean certified falsified unknown time".split()
+    statuses = ["certified", "falsified", "unknown", "misclassified"]
+    assert list(rows) == [
+        *"eps norm property labels method images clean".split(),
+        *statuses,
+        "time",
+    ]
+    assert sum(int(rows[status]) for status in statuses) == int(rows["images"])
     assert int(rows["certified"]) == report.certified.sum()
     assert [record["status"] for record in report.records()] == report.status
-    assert report._repr_html_().count("<tr>") == 9
+    assert report._repr_html_().count("<tr>") == 12
 
 
 def test_only_open_images_reach_a_costly_method(task, monkeypatch):
