@@ -49,6 +49,11 @@ class InputSet:
         return up(radius_around(Bounds(self.lower, self.upper), self.center))
 
     @cached_property
+    def free(self) -> Tensor:
+        """The inputs that can move. One that is fixed has still been rounded outwards."""
+        return self.upper - self.lower > 2 * torch.finfo(self.lower.dtype).eps * self.center.abs()
+
+    @cached_property
     def room(self) -> Bounds:
         """How far the box lets each input move down and up, in its unit, rounded up."""
         sides = (self.center - self.lower, self.upper - self.center)

@@ -45,7 +45,7 @@ def replays(instance: dict[str, str], result: kr.Verification) -> bool:
         and (x <= case.upper).all()
         and all(
             sum(c * float(values[letter][i]) for (letter, i), c in terms) <= limit
-            for terms, limit in rows
+            for terms, limit in (row.nearest for row in rows)
         )
         for case in read_vnnlib(instance["property"]).cases
         for rows in case.alternatives

@@ -40,7 +40,7 @@ class InputSearch:
     def __init__(self, query: Query) -> None:
         self._query, self._rows = query, unfinished_rows(query)[0]
         lower, upper = (side.flatten(1) for side in (query.region.lower, query.region.upper))
-        self._free = (upper > lower)[0].nonzero()[:, 0]
+        self._free = query.region.free.flatten(1)[0].nonzero()[:, 0]
         root = [
             lower,
             upper,

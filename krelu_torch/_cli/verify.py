@@ -6,14 +6,16 @@ import argparse
 import sys
 from pathlib import Path
 
+from .._errors import printable
 from .._verification.verify import verify
 from . import values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", help="an ONNX file, which may be gzipped")
+    parser.add_argument("network", help="an ONNX or .nnet file, which may be gzipped")
     parser.add_argument("property", help="a VNN-LIB file of the unsafe set, which may be gzipped")
     parser.add_argument("--timeout", type=values.number, default=60.0, help="seconds (default: 60)")
+    parser.add_argument("--model-output", metavar="NAME", help="which output the property is about")
     values.add_resources(parser)
     parser.add_argument("--out", type=Path, help="a file that also takes the result")
 
@@ -30,11 +32,12 @@ def run(options: argparse.Namespace) -> None:
         options.network,
         options.property,
         timeout=options.timeout,
+        output=options.model_output,
         device=options.device,
         memory_budget=options.memory_budget,
     )
     print(result, flush=True)
     if result.reason is not None:
-        print(f"krelu: {result.reason}", file=sys.stderr)
+        print(f"krelu: {printable(result.reason)}", file=sys.stderr)
     if options.out is not None:
         options.out.write_text(f"{result}\n")

@@ -65,7 +65,7 @@ class Zonotopes:
         """
         graph, region, found = self._graph, self._region, dict[int, Bounds]()
         center, radius = (t.double()[:, None] for t in (region.center, region.radius))
-        free = (region.upper > region.lower)[:, None]
+        free = region.free[:, None]
         known = {0: _Zonotope(center, dict(self._generators(radius, free)), radius * ~free)}
         readers, neurons = graph.readers.copy(), 0
         for index, node in enumerate(graph.nodes[1 : max(graph.activations) + 1], 1):

@@ -23,7 +23,7 @@ def _is_large(graph: Graph) -> bool:
 
 def has_few_inputs(graph: Graph, region: InputSet) -> bool:
     most = _MOST_INPUTS_IF_LARGE if _is_large(graph) else _MOST_INPUTS
-    return region.is_box and 0 < int((region.upper > region.lower).flatten(1).sum(1).max()) <= most
+    return region.is_box and 0 < int(region.free.flatten(1).sum(1).max()) <= most
 
 
 def forward_bounds(graph: Graph, region: InputSet, budget: Budget) -> dict[int, Bounds]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -69,9 +70,7 @@ class CaseProblem:
                 return False
             (_, index), factor = row.terms[0]
             end = (lower if factor > 0 else upper)[index]
-            # A strict limit has been stored as the number below it.
-            limit = math.nextafter(row.limit, math.inf)
-            return math.isfinite(end) and Fraction(factor) * Fraction(end) >= limit
+            return math.isfinite(end) and not row.holds(factor * Fraction(end))
 
         return all(any(map(fails, rows)) for rows in self._case.alternatives)
 
@@ -80,10 +79,9 @@ def _compared(graph: Graph, cases: Sequence[Case]) -> Graph:
     """The scores before a final softmax, if the cases only ask for the order of its outputs."""
     if (scores := before_softmax(graph)) is None:
         return graph
-    for terms, limit in (row for case in cases for rows in case.alternatives for row in rows):
-        factors = [factor for (letter, _), factor in terms if letter == "Y"]
-        # A strict comparison has the limit just below zero.
-        orders = len(terms) == len(factors) == 2 and not sum(factors) and -math.ulp(0) <= limit <= 0
+    for row in (row for case in cases for rows in case.alternatives for row in rows):
+        factors = [factor for (letter, _), factor in row.terms if letter == "Y"]
+        orders = len(row.terms) == len(factors) == 2 and not sum(factors) and not row.limit
         if factors and not orders:
             return graph
     return scores
@@ -92,7 +90,7 @@ def _compared(graph: Graph, cases: Sequence[Case]) -> Graph:
 def open_cases(network: Network, cases: Sequence[Case], budget: Budget) -> Iterator[Case]:
     """The cases in parts that fit a query. Those that do not come are proved safe."""
     parts = [
-        Case(case.lower, case.upper, case.alternatives[start : start + _ALTERNATIVES_AT_ONCE])
+        replace(case, alternatives=case.alternatives[start : start + _ALTERNATIVES_AT_ONCE])
         for case in cases
         for start in range(0, len(case.alternatives), _ALTERNATIVES_AT_ONCE)
     ]
@@ -117,7 +115,7 @@ def _screened(graph: Graph, like: Tensor, cases: list[Case], budget: Budget) -> 
         batch = cases[start : start + size]
         for case, closed in zip(batch, _ruled_out(graph, like, batch, budget), strict=True):
             if left := [rows for rows, shut in zip(case.alternatives, closed) if not shut]:  # noqa: B905
-                yield Case(case.lower, case.upper, left)
+                yield replace(case, alternatives=left)
 
 
 def _ruled_out(graph: Graph, like: Tensor, cases: list[Case], budget: Budget) -> list[list[bool]]:

@@ -17,7 +17,10 @@ from .._layers.affine import BoundedLinear
 
 
 class Conditions(NamedTuple):
-    """``on_inputs @ x + on_outputs @ y <= limits``, as ``[cases, alternatives, rows, ...]``."""
+    """``on_inputs @ x + on_outputs @ y <= limits``, as ``[cases, alternatives, rows, ...]``.
+
+    The numbers are the floats nearest to the property's, so whoever uses them allows for rounding.
+    """
 
     on_inputs: Tensor
     on_outputs: Tensor
@@ -32,7 +35,7 @@ class Conditions(NamedTuple):
         for place in np.ndindex(shape):
             alternatives = cases[place[0]].alternatives
             if rows := alternatives[place[1] % len(alternatives)]:
-                terms, limits[place] = rows[place[2] % len(rows)]
+                terms, limits[place] = rows[place[2] % len(rows)].nearest
                 for (letter, index), coefficient in terms:
                     on[letter][(*place, index)] = coefficient
         return Conditions(*map(torch.from_numpy, (on["X"], on["Y"], limits)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
@@ -32,22 +32,27 @@ from .witnesses import witness_at
 class Verification:
     """``"unsat"``: the property holds. ``"sat"``: it fails at ``inputs``, with ``outputs``.
 
-    ``str()`` gives the result as VNN-COMP has it.
+    ``str()`` gives the result as VNN-COMP has it, in the format of the property's own version.
     """
 
     verdict: Literal["unsat", "sat", "timeout", "unknown"]
     inputs: np.ndarray | None = None
     outputs: np.ndarray | None = None
     reason: str | None = None
+    #: For VNN-LIB 2.0, each declared tensor's kind, X or Y, with its name, type and shape.
+    _headings: tuple[tuple[str, str], ...] = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
         if self.inputs is None or self.outputs is None:
             return self.verdict
-        pairs = [
-            f"({letter}_{index} {np.format_float_positional(float(value), trim='0')})"
+        written = {
+            letter: [np.format_float_positional(float(value), trim="0") for value in values]
             for letter, values in (("X", self.inputs), ("Y", self.outputs))
-            for index, value in enumerate(values)
-        ]
+        }
+        if self._headings:
+            blocks = ("\n".join([heading, *written[kind]]) for kind, heading in self._headings)
+            return "\n".join(["sat", *blocks])
+        pairs = [f"({kind}_{i} {x})" for kind, own in written.items() for i, x in enumerate(own)]
         return "sat\n(" + "\n ".join(pairs) + ")"
 
 
@@ -58,11 +63,12 @@ def verify(
     timeout: float = 60.0,
     device: str | torch.device = "cpu",
     memory_budget: int = DEFAULT_MEMORY,
+    output: str | None = None,
 ) -> Verification:
     """Decides a VNN-LIB ``property`` of an ONNX ``network`` within ``timeout`` seconds.
 
     A witness is replayed in onnxruntime before it is reported. ``memory_budget`` is bytes of
-    working memory on the ``device``.
+    working memory on the ``device``. ``output`` names one of the network's several outputs.
     """
     check_positive(timeout, "timeout")
     check_positive(memory_budget, "memory_budget")
@@ -70,10 +76,14 @@ def verify(
     try:
         unsafe = read_vnnlib(property, budget)
     except OutOfTimeError:
-        read_onnx(network)
+        read_onnx(network, output)
         return Verification("timeout")
     wanted = unsafe.declared.shape("X") or (unsafe.inputs,)
-    module, runtime = read_onnx(network, unsafe.declared.nodes.get("Y"), wanted)
+    named = unsafe.declared.nodes.get("Y", output)
+    if output not in (None, named):
+        cause = f"it is about the output {named!r}, but {output!r} was asked for; leave that out"
+        raise FormatError(property, cause)
+    module, runtime = read_onnx(network, named, wanted)
     if None in module.input_shape:
         raise FormatError(
             network, "its input has free sizes; fix them, or declare them in VNN-LIB 2.0"
@@ -97,9 +107,9 @@ def verify(
             raise FormatError(property, cause)
     try:
         with captured(net) as model, torch.no_grad():
-            return _decide(
-                model, runtime, unsafe.cases, replace(budget, memory=model.budget.memory)
-            )
+            budget = replace(budget, memory=model.budget.memory)
+            result = _decide(model, runtime, unsafe.cases, budget)
+            return replace(result, _headings=tuple(unsafe.declared.headings))
     except OutOfTimeError:
         return Verification("timeout")
     except Exception as error:

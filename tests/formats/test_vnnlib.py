@@ -1,4 +1,7 @@
 import itertools
+import math
+import operator
+from fractions import Fraction
 
 import pytest
 from hypothesis import given, settings
@@ -62,7 +65,7 @@ def is_unsafe(parsed, point):
     return any(
         (case.lower <= x).all()
         and (case.upper >= x).all()
-        and all(sum(c * point[f"{v}_{i}"] for (v, i), c in terms) <= limit for terms, limit in rows)
+        and all(row.holds(sum(c * point[f"{v}_{i}"] for (v, i), c in row.terms)) for row in rows)
         for case in parsed.cases
         for rows in case.alternatives
     )
@@ -123,3 +126,54 @@ def test_errors_name_place_and_cause(text, cause):
 
 def test_nesting_up_to_the_limit():
     assert parse_vnnlib(HEAD + BOX + "(assert " + "(and " * 198 + "(<= Y_0 0)" + ")" * 199).cases
+
+
+DECIMALS = st.decimals(-1000, 1000, places=25).map(lambda number: f"{number:f}")
+
+
+@settings(max_examples=100)
+@given(DECIMALS, DECIMALS.filter(float), st.sampled_from("*/"), st.booleans())
+def test_a_bound_is_rounded_outwards_and_the_floats_in_it_inwards(limit, factor, sign, strict):
+    factor = factor.lstrip("-")
+    text = f"(assert ({'<' if strict else '<='} ({sign} X_0 {factor}) {limit}))"
+    text += "(assert (>= X_0 -1e300))(assert (= X_1 0))"
+    (case,), scale = parse_vnnlib(HEAD + text).cases, Fraction(factor) ** (-1 if sign == "*" else 1)
+    exact, outer, inner = Fraction(limit) * scale, float(case.upper[0]), float(case.most[0])
+    allows = operator.lt if strict else operator.le
+    assert math.nextafter(outer, -math.inf) < exact <= outer
+    assert allows(inner, exact) and not allows(math.nextafter(inner, math.inf), exact)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "boxes"),
+    [
+        ("(>= (/ X_0 49) 1) (<= X_0 49)", 1),
+        ("(>= X_0 (+ 0.1 0.2)) (<= X_0 0.3)", 1),
+        ("(> X_0 0.3) (<= X_0 0.3)", 0),
+        ("(> X_0 0.5) (<= X_0 0.5)", 0),
+        ("(>= X_0 0.30000000000000000001) (<= X_0 0.3)", 0),
+        ("(> X_0 0.5) (< X_0 0.50000000000000000001)", 1),
+        ("(<= 0 X_0 1) (< (+ 0.1 0.2) 0.3)", 0),
+        ("(<= 0 X_0 1) (<= (+ 0.1 0.2) 0.3)", 1),
+    ],
+)
+def test_whether_a_box_is_empty_is_decided_exactly(bounds, boxes):
+    for form in ("(and {})", "(or (and {}) false)"):
+        text = f"{HEAD}(assert (= X_1 0))(assert {form.format(bounds)})"
+        assert len(parse_vnnlib(text).cases) == boxes
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "1e999999999",
+        "1" * 99_999,
+        "1" * 99_999 + "x",
+        "(* Y_1 1e-400)",
+        "(* 1e999" + " 1e999" * 9999 + ")",
+    ],
+    ids=range(5),
+)
+def test_a_number_that_would_take_for_ever_is_refused(term):
+    with pytest.raises(FormatError, match=r"p:2: .*number"):
+        parse_vnnlib(f"{HEAD}{BOX}(assert (<= Y_0 {term}))", "p")

@@ -10,7 +10,7 @@ import torch
 
 import krelu_torch as kr
 from krelu_torch._cli.main import main
-from tests.support import by_hand, export_onnx, zoo
+from tests.support import Apply, by_hand, export_onnx, zoo
 
 HEAD = "".join(f"(declare-const {name} Real)\n" for name in ("X_0", "X_1", "Y_0", "Y_1"))
 BOX = "(assert (<= -1 X_0 1))(assert (<= -1 X_1 1))"
@@ -217,3 +217,38 @@ def test_only_the_order_of_a_softmax_is_decided_on_its_scores(unsafe, verdict, f
     model = by_hand(([[9, 9], [9, 9]], [0.001, 0]))
     export_onnx(torch.nn.Sequential(model, torch.nn.Softmax(1)), torch.zeros(1, 2), network)
     assert kr.verify(network, property, timeout=20).verdict == verdict
+
+
+def test_a_witness_of_version_two_is_in_its_format(tmp_path):
+    fixed = "(assert (= A[0,1] 0.5))(assert (= A[1,1] 1.25))(assert (>= B[0,1] 0.5))"
+    result = second_version(tmp_path, torch.nn.ReLU(), (2, 2), SQUARE + fixed)
+    values = "\n0.0\n0.5\n1.0\n1.25"
+    assert str(result) == f"sat\nA float32 [2,2]{values}\nB Real [2,2]{values}"
+
+
+@pytest.mark.parametrize(
+    ("text", "verdict"),
+    [
+        ("(>= (/ X_0 49) 1) (<= X_0 49) (>= Y_0 49)", "sat"),
+        ("(<= 0 X_0 1) (>= (* 0.1 Y_0) (- 0.3 0.2))", "sat"),
+        ("(<= 0 X_0 1) (>= (/ Y_0 49) (/ 1 49))", "sat"),
+        # The limit is nearer to 1 than any other float, but only the input 1 would reach it.
+        ("(<= 0 X_0 0.99999999999999999999) (>= Y_0 1)", "unknown"),
+    ],
+)
+def test_numbers_mean_what_is_written(text, verdict, files):
+    assert kr.verify(*files(f"(assert (and (= X_1 0) {text}))"), timeout=20).verdict == verdict
+
+
+def test_one_of_several_outputs_by_a_flag(tmp_path, capsys):
+    network, property = tmp_path / "n.onnx", tmp_path / "p.vnnlib"
+    export_onnx(
+        Apply(lambda x: (x.tanh(), 10 + x)), torch.zeros(1, 1), network, output_names=["a", "b"]
+    )
+    declared = "(declare-const X_0 Real)(declare-const Y_0 Real)"
+    property.write_text(f"{declared}(assert (<= 0 X_0 1))(assert (>= Y_0 2))")
+    command = ["verify", str(network), str(property)]
+    assert main(command) == 2 and "--model-output" in capsys.readouterr().err
+    for output, verdict in (("a", "unsat"), ("b", "sat"), ("1", "sat")):
+        assert main([*command, "--model-output", output]) == 0
+        assert capsys.readouterr().out.split()[0] == verdict

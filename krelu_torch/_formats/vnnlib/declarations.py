@@ -29,6 +29,8 @@ class Declarations:
         self._known: dict[str, Variable] = {}
         self.tensors: dict[str, tuple[str, tuple[int, ...]]] = {}
         self.nodes: dict[str, str] = {}
+        #: Each tensor's kind, and the line that comes before its values in a witness.
+        self.headings: list[tuple[str, str]] = []
 
     def _error(self, where: Bracket, cause: str) -> FormatError:
         return FormatError(self._path, cause, where.line)
@@ -73,6 +75,7 @@ class Declarations:
         if not 0 < math.prod(shape) <= _MOST_ENTRIES:
             raise self._error(part, f"a tensor has from 1 to {_MOST_ENTRIES:,} entries")
         self.tensors[words[0]] = kind, shape
+        self.headings.append((kind, f"{words[0]} {words[1]} [{','.join(map(str, shape))}]"))
 
     def shape(self, kind: str) -> tuple[int, ...] | None:
         return next((shape for own, shape in self.tensors.values() if own == kind), None)

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -20,19 +21,70 @@ MOST_CONSTRAINTS = 20_000_000
 Variable = tuple[str, int]
 
 
-class Row(NamedTuple):
-    """The sum of ``coefficient * variable`` is at most ``limit``."""
+Number = int | Fraction
 
-    terms: tuple[tuple[Variable, float], ...]
-    limit: float
+
+class Row:
+    """The sum of ``coefficient * variable`` is at most ``limit``, or below it if ``strict``.
+
+    Its numbers are exactly those of the file. ``nearest`` has them as floats, and ``bound`` says
+    what it comes to if it is about one input alone. Rows are equal only if they are identical.
+    """
+
+    __slots__ = ("bound", "limit", "nearest", "strict", "terms")
+
+    def __init__(self, terms: tuple[tuple[Variable, Number], ...], limit: Number, strict: bool):
+        self.terms, self.limit, self.strict = terms, limit, strict
+        self.nearest = tuple((name, float(factor)) for name, factor in terms), float(limit)
+        (((letter, index), factor), *others) = terms
+        self.bound = None
+        if letter == "X" and not others:
+            end = limit if abs(factor) == 1 else Fraction(limit) / max(factor, -factor)
+            self.bound = (index, factor > 0), _End.at(end, strict)
+
+    def holds(self, total: Number) -> bool:
+        return total < self.limit if self.strict else total <= self.limit
+
+
+class _End(NamedTuple):
+    """An upper limit on an input, or on its negative. The tighter of two is the smaller.
+
+    ``outer`` is the float at or above it, and ``inner`` the largest float that it allows.
+    """
+
+    outer: float
+    inner: float
+    exact: Number
+    closed: bool
+
+    @staticmethod
+    def at(exact: Number, strict: bool) -> _End:
+        nearest = float(exact)
+        top, bottom = nearest.as_integer_ratio()
+        excess = top * exact.denominator - exact.numerator * bottom
+        outer = math.nextafter(nearest, math.inf) if excess < 0 else nearest
+        inner = (
+            math.nextafter(nearest, -math.inf) if excess > 0 or (strict and not excess) else nearest
+        )
+        return _End(outer, inner, exact, not strict)
+
+
+#: The tightest limits, by an input's number and whether it is its upper one.
+_Ends = dict[tuple[int, bool], _End]
 
 
 @dataclass
 class Case:
-    """A box of inputs. A point of it is unsafe if it meets all rows of any one alternative."""
+    """A box of inputs. A point of it is unsafe if it meets all rows of any one alternative.
+
+    The box is not empty, and ``lower`` and ``upper`` are rounded outwards. The floats that really
+    lie in it are from ``least`` to ``most``. For an input that is fixed at 0.1 there are none.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
     alternatives: list[tuple[Row, ...]] = field(default_factory=list)
 
 
@@ -80,23 +132,27 @@ class Algebra:
         """The formula's boxes that are not empty."""
         shared_bounds, shared_rows = _sorted_out(formula.shared)
         self._check_size(None, 0, len(shared_rows) * len(formula.alternatives))
-        everywhere = Case(np.full(inputs, -np.inf), np.full(inputs, np.inf))
-        shared_box = _bounded(everywhere, shared_bounds)
-        cases: dict[tuple[Row, ...], Case] = {}
+        shared_ends, everywhere = _tightest(shared_bounds, {}), np.full(inputs, np.inf)
+        shared_box = _bounded(Case(-everywhere, everywhere, -everywhere, everywhere), shared_ends)
+        if _is_empty(shared_ends, {}):
+            return []
+        cases: dict[tuple[Row, ...], Case | None] = {}
         for alternative in formula.alternatives:
             bounds, rows = _sorted_out(alternative)
-            if (case := cases.get(bounds)) is None:
+            if bounds not in cases:
                 # A box takes memory for every input, however few of them it names.
                 self._check_size(None, 0, (len(cases) + 1) * inputs // 4)
-                case = cases[bounds] = _bounded(shared_box, bounds)
-            case.alternatives.append(shared_rows + rows)
+                ends = _tightest(bounds, shared_ends)
+                cases[bounds] = None if _is_empty(ends, shared_ends) else _bounded(shared_box, ends)
+            if (case := cases[bounds]) is not None:
+                case.alternatives.append(shared_rows + rows)
             self._tick()
-        widths = np.array([case.upper - case.lower for case in cases.values()]).reshape(-1, inputs)
-        kept = np.asarray((widths >= 0).all(1))
-        for index in np.flatnonzero(np.isinf(widths[kept]).any(0)):
+        kept = [case for case in cases.values() if case is not None]
+        widths = np.array([case.upper - case.lower for case in kept]).reshape(-1, inputs)
+        for index in np.flatnonzero(np.isinf(widths).any(0)):
             cause = f"X_{index} needs a lower and an upper bound; is the file truncated?"
             raise FormatError(self._path, cause)
-        return list(itertools.compress(cases.values(), kept))
+        return kept
 
     def _check_size(self, line: int | None, alternatives: int, constraints: int) -> None:
         if alternatives > MOST_ALTERNATIVES or constraints > MOST_CONSTRAINTS:
@@ -112,15 +168,37 @@ def _sorted_out(rows: Sequence[Row]) -> tuple[tuple[Row, ...], tuple[Row, ...]]:
     bounds: list[Row] = []
     others: list[Row] = []
     for row in rows:
-        (bounds if len(row.terms) == 1 and row.terms[0][0][0] == "X" else others).append(row)
+        (others if row.bound is None else bounds).append(row)
     return tuple(bounds), tuple(others)
 
 
-def _bounded(box: Case, bounds: tuple[Row, ...]) -> Case:
-    case = Case(box.lower.copy(), box.upper.copy())
-    for (((_, index), coefficient),), limit in bounds:
-        if coefficient > 0:
-            case.upper[index] = min(case.upper[index], limit / coefficient)
+def _tightest(bounds: tuple[Row, ...], shared: _Ends) -> _Ends:
+    """Those of the ``bounds`` that are tighter than each other, and than the ``shared`` ones."""
+    ends: _Ends = {}
+    for row in bounds:
+        assert row.bound is not None
+        side, end = row.bound
+        if (known := ends.get(side) or shared.get(side)) is None or end < known:
+            ends[side] = end
+    return ends
+
+
+def _is_empty(ends: _Ends, shared: _Ends) -> bool:
+    """Whether, in exact arithmetic, one of the ``ends`` has passed the one opposite it."""
+    for (index, is_upper), end in ends.items():
+        other = ends.get((index, not is_upper)) or shared.get((index, not is_upper))
+        if other is not None and end.inner + other.inner < 0:
+            width = end.exact + other.exact
+            if width < 0 or not (width or (end.closed and other.closed)):
+                return True
+    return False
+
+
+def _bounded(box: Case, ends: _Ends) -> Case:
+    case = Case(box.lower.copy(), box.upper.copy(), box.least.copy(), box.most.copy())
+    for (index, is_upper), end in ends.items():
+        if is_upper:
+            case.upper[index], case.most[index] = end.outer, end.inner
         else:
-            case.lower[index] = max(case.lower[index], limit / coefficient)
+            case.lower[index], case.least[index] = 0 - end.outer, 0 - end.inner
     return case

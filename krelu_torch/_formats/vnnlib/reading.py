@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import gc
 import itertools
-import math
 import re
+import sys
 from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
 
 from ..._resources import Budget
-from ..files import FormatError, PathLike, read_text
+from .. import kinds
+from ..files import FormatError, PathLike, as_text, read_bytes
 from .brackets import Bracket, brackets
 from .declarations import Declarations
-from .formulas import FALSE, TRUE, Algebra, Case, Formula, Row, Variable
+from .formulas import FALSE, TRUE, Algebra, Case, Formula, Number, Row, Variable
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,9})?", re.ASCII)
+# Enough for any float64 that is written out in full. Longer numbers only cost time.
+_MOST_DIGITS = 1200
+_OUT_OF_RANGE = "a number is too large, too small or too long for float64; scale or round it"
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
 #: The signs with which ``left - right`` is at most zero.
 _COMPARISONS = {"<=": (1,), "<": (1,), ">=": (-1,), ">": (-1,), "=": (1, -1), "==": (1, -1)}
@@ -22,7 +28,7 @@ _COMPARISONS = {"<=": (1,), "<": (1,), ">=": (-1,), ">": (-1,), "=": (1, -1), "=
 _STEPS_BETWEEN_CHECKS = 50_000
 
 #: Coefficients by variable, with the constant under ``None``.
-_Linear = dict[Variable | None, float]
+_Linear = dict[Variable | None, Number]
 
 
 @dataclass
@@ -36,7 +42,9 @@ class Property:
 
 
 def read_vnnlib(path: PathLike, budget: Budget | None = None) -> Property:
-    return parse_vnnlib(read_text(path), path, budget)
+    content = read_bytes(path)
+    kinds.read_kind(path, content, kinds.PROPERTY)
+    return parse_vnnlib(as_text(content), path, budget)
 
 
 def parse_vnnlib(text: str, path: PathLike = "property", budget: Budget | None = None) -> Property:
@@ -57,6 +65,8 @@ class _Reader:
         self._path, self._budget, self._steps = path, budget, 0
         self._algebra = Algebra(path, self._tick)
         self._declared = Declarations(path)
+        # Large files repeat their comparisons. These also get the same rows, and so the same box.
+        self._compared: dict[tuple[object, ...], Formula] = {}
 
     def read(self, text: str) -> Property:
         formulas, line = [], None
@@ -94,9 +104,12 @@ class _Reader:
     def _linear(self, term: str | Bracket, around: Bracket) -> _Linear:
         if isinstance(term, str):
             if variable := self._declared.variable(term, around):
-                return {variable: 1.0}
+                return {variable: 1}
             if _NUMBER.fullmatch(term):
-                return {None: float(term)}
+                number = Decimal(term)
+                if len(term) > _MOST_DIGITS or (number and abs(number.adjusted()) > _MOST_DIGITS):
+                    raise self._error(around, _OUT_OF_RANGE)
+                return {None: Fraction(number) if number else 0}
             raise self._error(around, f"{term[:40]!r} is neither a number nor a declared variable")
         if len(term) == 1:
             return self._linear(term[0], term)
@@ -105,7 +118,11 @@ class _Reader:
         if head == "-" and not rest:
             return _sum({}, [first], -1)
         if head in ("+", "-"):
-            return _sum(first, rest, 1 if head == "+" else -1)
+            for other in rest:
+                for name, value in other.items():
+                    first[name] = first.get(name, 0) + (value if head == "+" else -value)
+                    self._check_digits({name: first[name]}, term)
+            return first
         if head not in ("*", "/"):
             raise self._error(term, f"expected +, -, * or / in a term, but found {head[:40]!r}")
         for other in rest:
@@ -113,8 +130,14 @@ class _Reader:
                 first, other = other, first
             if set(other) != {None} or (head == "/" and not other[None]):
                 raise self._error(term, "the term is not linear, or divides by zero")
-            first = _sum({}, [first], other[None] if head == "*" else 1 / other[None])
+            first = _sum({}, [first], other[None] if head == "*" else Fraction(1, other[None]))
+            self._check_digits(first, term)
         return first
+
+    def _check_digits(self, linear: _Linear, around: Bracket) -> None:
+        parts = (part for value in linear.values() for part in value.as_integer_ratio())
+        if max(map(int.bit_length, parts)) > 16 * _MOST_DIGITS:
+            raise self._error(around, _OUT_OF_RANGE)
 
     def _formula(self, formula: str | Bracket, around: Bracket, negated: bool) -> Formula:
         if isinstance(formula, str):
@@ -122,6 +145,13 @@ class _Reader:
                 raise self._error(around, f"expected '(', but found {formula[:40]!r}")
             return TRUE if (formula == "true") != negated else FALSE
         self._tick()
+        if Bracket in map(type, formula):
+            return self._compound(formula, negated)
+        if (key := (negated, *formula)) not in self._compared:
+            self._compared[key] = self._compound(formula, negated)
+        return self._compared[key]
+
+    def _compound(self, formula: Bracket, negated: bool) -> Formula:
         head, items = self._call(formula)
         if head == "!=" and len(items) == 2:
             head, negated = "==", not negated
@@ -146,21 +176,24 @@ class _Reader:
 
     def _comparison(self, where: Bracket, difference: _Linear, sign: int, negated: bool) -> Formula:
         """``sign * difference <= 0``."""
-        if not all(map(math.isfinite, difference.values())):
-            raise self._error(where, "a number is too large")
-        sign = -sign if negated else sign
-        limit = -sign * difference.get(None, 0.0)
-        if (where[0] in ("<", ">")) != negated:
-            limit = math.nextafter(limit, -math.inf)
-        terms = [(name, sign * value) for name, value in difference.items() if name and value]
+        rising, strict = (sign > 0) != negated, (where[0] in ("<", ">")) != negated
+        constant = difference.get(None, 0)
+        terms = tuple((n, x if rising else -x) for n, x in difference.items() if n and x)
+        limit = -constant if rising else constant
         if not terms:
-            return TRUE if limit >= 0 else FALSE
-        return Formula((Row(tuple(terms), limit),))
+            return TRUE if limit > 0 or not (limit or strict) else FALSE
+        try:
+            row = Row(terms, limit, strict)
+        except OverflowError as error:
+            raise self._error(where, _OUT_OF_RANGE) from error
+        if any(abs(factor) < sys.float_info.min for _, factor in row.nearest[0]):
+            raise self._error(where, _OUT_OF_RANGE)
+        return Formula((row,))
 
 
-def _sum(first: _Linear, others: list[_Linear], factor: float) -> _Linear:
+def _sum(first: _Linear, others: list[_Linear], factor: Number) -> _Linear:
     total = dict(first)
     for other in others:
         for name, value in other.items():
-            total[name] = total.get(name, 0.0) + factor * value
+            total[name] = total[name] + factor * value if name in total else factor * value
     return total
