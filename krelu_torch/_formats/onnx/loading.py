@@ -12,14 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from ..._errors import UnsupportedModelError
+from .. import kinds
 from ..files import FormatError, PathLike, read_bytes
+from .nnet import nnet_as_onnx
 from .operators import OPERATORS
+from .outputs import FLOATS, Scores, keep_scores
 from .patterns import Step, restored
-from .runtime import Runtime, compare
+from .repairs import DOMAINS, opset_of, sort_nodes, upgrade
+from .runtime import Runtime, compare, compare_steps
 
-_DOMAINS = ("", "ai.onnx")
-#: By ONNX's numbers for them.
-_FLOATS = {1: np.float32, 10: np.float16, 11: np.float64}
 _PLAIN_VALUES = {"value", "value_int", "value_ints", "value_float", "value_floats"}
 
 
@@ -63,14 +64,7 @@ class OnnxModule(nn.Module):
         values = {**self._integers, **dict(zip(self._weight_names, self.weights, strict=True))}
         values[self._input] = x.expand(self._shape[0], *x.shape) if batched else x
         for step in self._steps:
-            try:
-                arguments = [values[name] if name else None for name in step.inputs]
-                results = OPERATORS[step.kind](*arguments, **step.attributes)
-            except (NotImplementedError, TypeError, KeyError) as error:
-                cause = f"{step.place}: not understood ({error}); export it in a plainer form"
-                raise UnsupportedModelError([cause]) from error
-            results = [results] if isinstance(results, Tensor) else results
-            for name, value in zip(step.outputs, results, strict=False):
+            for name, value in step.run(values).items():
                 # Shapes stay on the host, but not the numbers that are made from them.
                 values[name] = value.to(x.device) if value.is_floating_point() else value
         output = values[self._output]
@@ -83,34 +77,36 @@ class OnnxModule(nn.Module):
 
 
 def load_onnx(path: PathLike, *, output: str | None = None) -> nn.Module:
-    """An ONNX file, gzipped or not, as a plain module that is ready for ``wrap``.
+    """An ONNX or .nnet file, gzipped or not, as a plain module that is ready for ``wrap``.
 
     The module takes ``[batch, *module.input_shape]``. It is compared with onnxruntime on loading.
-    ``output`` names one of several outputs.
+    ``output`` names one of several outputs. If that is a class, as after ArgMax, the module gives
+    the scores from which it is chosen.
     """
-    return read_onnx(path, output)[0]
+    return read_onnx(path, output, literal=False)[0]
 
 
 def read_onnx(
-    path: PathLike, output: str | None = None, wanted: tuple[int, ...] = ()
+    path: PathLike, output: str | None = None, wanted: tuple[int, ...] = (), *, literal: bool = True
 ) -> tuple[OnnxModule, Runtime]:
-    """An input of the ``wanted`` shape sets free sizes. If it fills all rows, they are no batch."""
-    import onnx
+    """An input of the ``wanted`` shape sets free sizes. If it fills all rows, they are no batch.
 
-    content = read_bytes(path)
+    With ``literal``, the output has to be one that can be bounded as it is.
+    """
     try:
-        model = onnx.load_model_from_string(content)
-        onnx.load_external_data_for_model(model, os.path.dirname(os.fspath(path)))
+        model = _parsed(path)
         outputs = len(model.graph.output)
-        _keep_output(path, model.graph, output)
-        constants = {tensor.name: _tensor(tensor) for tensor in model.graph.initializer}
-        names, shape, dtype = _interface(path, model.graph, constants)
-        opsets = [entry.version for entry in model.opset_import if entry.domain in _DOMAINS]
-        steps = restored(
-            _steps(model.graph, max(opsets, default=1), constants), constants, names[1]
+        scores = keep_scores(
+            path, model.graph, None if output is None else str(output), literal=literal
         )
+        numeric = (tensor for tensor in model.graph.initializer if not tensor.string_data)
+        constants = {tensor.name: _tensor(tensor) for tensor in numeric}
+        names, shape, dtype = _interface(path, model.graph)
+        steps = restored(_steps(model.graph, opset_of(model), constants), constants, names[1])
     except (FormatError, UnsupportedModelError):
         raise
+    except NotImplementedError as error:
+        raise FormatError(path, f"{error}; export it again, in eval mode") from error
     except Exception as error:
         # Damage that still parses surfaces as any kind of error.
         raise FormatError(path, f"not an ONNX model, or a truncated one ({error})") from error
@@ -127,45 +123,57 @@ def read_onnx(
     batched = len(shape) > 1 and not whole and runtime.keeps_rows_apart()
     module = OnnxModule(steps, constants, names, shape, batched).eval()
     compare(path, module, runtime.shape[batched:], runtime)
+    shapes = compare_steps(path, model, steps, constants, runtime)
+    _check_decision(path, scores, shapes.get(scores.name, runtime.shape), batched)
     return module, runtime
 
 
-def _keep_output(path: PathLike, graph: Any, name: str | None) -> None:
-    """Takes the other outputs out of the graph, with the nodes that only they need."""
-    names = [value.name for value in graph.output]
-    if name is None and len(names) < 2:
+def _parsed(path: PathLike) -> Any:
+    import onnx
+
+    kinds.refuse_model_folder(path)
+    content = read_bytes(path)
+    kind = kinds.read_kind(path, content, kinds.MODEL)
+    if kind == kinds.NNET:
+        return nnet_as_onnx(path, content)
+    if kind not in (None, kinds.ONNX):
+        cause = f"this is {kind.name}, but ONNX is needed here; convert it with torch.onnx.export"
+        raise FormatError(path, cause)
+    model = onnx.load_model_from_string(content)
+    try:
+        onnx.load_external_data_for_model(model, os.path.dirname(os.fspath(path)))
+    except Exception as error:
+        cause = f"its weights are in another file, which cannot be read ({error})"
+        raise FormatError(path, cause + "; keep that beside it") from error
+    sort_nodes(model.graph)
+    upgrade(model)
+    return model
+
+
+def _check_decision(path: PathLike, scores: Scores, shape: tuple[int, ...], batched: bool) -> None:
+    """The scores stand for a decision only if it is taken among all of one input's."""
+    if scores.decides is None or scores.decides.op_type == "LinearClassifier":
         return
-    # A label beside the scores is a whole number.
-    scores = [value.name for value in graph.output if value.type.tensor_type.elem_type in _FLOATS]
-    name = name or (scores[0] if len(scores) == 1 else "logits")
-    if name not in names:
-        cause = f"its outputs are {', '.join(map(repr, names))}; pick the one with the logits"
-        raise FormatError(path, cause + " by load_onnx(output=...), or --model-output")
-    for place in reversed(range(len(names))):
-        if place != names.index(name):
-            del graph.output[place]
-    needed = {name}
-    for place in reversed(range(len(graph.node))):
-        if needed.isdisjoint(graph.node[place].output):
-            del graph.node[place]
-        else:
-            needed.update(filter(None, graph.node[place].input))
+    axis = next((own.i for own in scores.decides.attribute if own.name == "axis"), 0) % len(shape)
+    rows = batched and len(shape) > 1
+    if shape[axis] != math.prod(shape[rows:]) or (rows and not axis):
+        cause = f"its {scores.decides.op_type} chooses along axis {axis} of scores {list(shape)}"
+        raise FormatError(path, cause + ", and not one class for an input; export the scores")
 
 
-def _interface(
-    path: PathLike, graph: Any, constants: dict[str, Tensor]
-) -> tuple[tuple[str, str], tuple[Any, ...], Any]:
+def _interface(path: PathLike, graph: Any) -> tuple[tuple[str, str], tuple[Any, ...], Any]:
     """The names of the input and the output, and the input's shape and NumPy type."""
-    inputs = [value for value in graph.input if value.name not in constants]
-    if len(inputs) != 1 or len(graph.output) != 1:
-        cause = f"expected one input and one output, not {len(inputs)} and {len(graph.output)}"
-        raise FormatError(path, cause + "; is the file truncated?" * (not inputs))
+    weights = {tensor.name for tensor in graph.initializer}
+    inputs = [value for value in graph.input if value.name not in weights]
+    if len(inputs) != 1:
+        remedy = "export it with all of them joined into one" if inputs else "is it truncated?"
+        raise FormatError(path, f"it has {len(inputs)} inputs, but only one is bounded; {remedy}")
     kind = inputs[0].type.tensor_type
     sizes = [dim.dim_value for dim in kind.shape.dim]
-    if not sizes or kind.elem_type not in _FLOATS:
+    if not sizes or kind.elem_type not in FLOATS:
         raise FormatError(path, "the input must be floating point, and have a stated rank")
     shape = (max(sizes[0], 1), *(size if size > 0 else None for size in sizes[1:]))
-    return (inputs[0].name, graph.output[0].name), shape, _FLOATS[kind.elem_type]
+    return (inputs[0].name, graph.output[0].name), shape, np.dtype(FLOATS[kind.elem_type]).type
 
 
 def _tensor(proto: Any) -> Tensor:
@@ -184,20 +192,28 @@ def _attribute(proto: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
+def _is_double(constant: Tensor | None) -> bool:
+    return constant is not None and constant.dtype == torch.float64
+
+
 def _steps(graph: Any, opset: int, constants: dict[str, Tensor]) -> list[Step]:
     """The nodes that compute something. Constant ones go to ``constants``."""
     steps, problems = [], []
     for number, node in enumerate(graph.node):
         place = f"node {node.name or number} ({node.op_type})"
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-        if node.op_type == "Constant" and set(attributes) & _PLAIN_VALUES:
+        kind = node.op_type if node.domain in DOMAINS else f"{node.domain}.{node.op_type}"
+        if kind == "Constant" and set(attributes) & _PLAIN_VALUES:
             constants[node.output[0]] = torch.as_tensor(attributes.popitem()[1], device="cpu")
-        elif node.op_type not in OPERATORS or node.domain not in _DOMAINS:
+        elif kind == "Cast" and attributes["to"] == 1 and _is_double(constants.get(node.input[0])):
+            # What does not depend on the input is rounded as the file says.
+            constants[node.output[0]] = constants[node.input[0]].float()
+        elif kind not in OPERATORS:
             problems.append(
                 f"{place}: this ONNX operator is not supported; replace it before exporting"
             )
         else:
-            signature = inspect.signature(OPERATORS[node.op_type])
+            signature = inspect.signature(OPERATORS[kind])
             context = {"opset": opset, "outputs": len(node.output)}
             attributes |= {
                 name: value for name, value in context.items() if name in signature.parameters
@@ -206,9 +222,7 @@ def _steps(graph: Any, opset: int, constants: dict[str, Tensor]) -> list[Step]:
                 signature.bind(*node.input, **attributes)
             except TypeError as error:
                 problems.append(f"{place}: not understood ({error}); export with a newer opset")
-            steps.append(
-                Step(node.op_type, place, tuple(node.input), tuple(node.output), attributes)
-            )
+            steps.append(Step(kind, place, tuple(node.input), tuple(node.output), attributes))
     if problems:
         raise UnsupportedModelError(problems)
     return steps

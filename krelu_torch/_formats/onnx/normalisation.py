@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .operators import onnx_operator
+from .operators import EPSILON, onnx_operator
 
 
 @onnx_operator("BatchNormalization")
@@ -17,7 +17,7 @@ def _batch_norm(
     mean: Tensor,
     variance: Tensor,
     *,
-    epsilon: float = 1e-5,
+    epsilon: float = EPSILON,
     momentum: float = 0.9,
     spatial: int = 1,
     is_test: int = 1,
@@ -35,7 +35,7 @@ def _layer_norm(
     bias: Tensor | None = None,
     *,
     axis: int = -1,
-    epsilon: float = 1e-5,
+    epsilon: float = EPSILON,
     stash_type: int = 1,
 ) -> Tensor:
     result = F.layer_norm(x, x.shape[axis:], eps=epsilon) * scale
@@ -44,7 +44,7 @@ def _layer_norm(
 
 @onnx_operator("RMSNormalization")
 def _rms_norm(
-    x: Tensor, scale: Tensor, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+    x: Tensor, scale: Tensor, *, axis: int = -1, epsilon: float = EPSILON, stash_type: int = 1
 ) -> Tensor:
     return F.rms_norm(x, list(x.shape[axis:]), eps=epsilon) * scale
 
@@ -56,7 +56,7 @@ def _group_norm(
     bias: Tensor,
     *,
     num_groups: int,
-    epsilon: float = 1e-5,
+    epsilon: float = EPSILON,
     stash_type: int = 1,
 ) -> Tensor:
     """The constants are for each channel, or before opset 21 for each group."""
@@ -66,7 +66,7 @@ def _group_norm(
 
 
 @onnx_operator("InstanceNormalization")
-def _instance_norm(x: Tensor, scale: Tensor, bias: Tensor, *, epsilon: float = 1e-5) -> Tensor:
+def _instance_norm(x: Tensor, scale: Tensor, bias: Tensor, *, epsilon: float = EPSILON) -> Tensor:
     return _group_norm(x, scale, bias, num_groups=x.shape[1], epsilon=epsilon)
 
 

@@ -12,9 +12,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+# Attributes are stored in single precision, and so are their defaults in the standard.
+EPSILON, _HUNDREDTH, _FIFTH, _SELU_ALPHA, _SELU_GAMMA = np.array(
+    [1e-5, 0.01, 0.2, 1.6732632423543772, 1.0507009873554805], np.float32
+).tolist()
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     "Abs": lambda x: x.abs(),
@@ -39,11 +45,11 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "GlobalMaxPool": lambda x: x.amax(list(range(2, x.dim())), keepdim=True),
     "Greater": lambda x, y: x > y,
     "GreaterOrEqual": lambda x, y: x >= y,
-    "HardSigmoid": lambda x, *, alpha=0.2, beta=0.5: (alpha * x + beta).clamp(0, 1),
+    "HardSigmoid": lambda x, *, alpha=_FIFTH, beta=0.5: (alpha * x + beta).clamp(0, 1),
     "HardSwish": lambda x: F.hardswish(x),
     "Identity": lambda x: x,
     "IsNaN": lambda x: x.isnan(),
-    "LeakyRelu": lambda x, *, alpha=0.01: F.leaky_relu(x, alpha),
+    "LeakyRelu": lambda x, *, alpha=_HUNDREDTH: F.leaky_relu(x, alpha),
     "Less": lambda x, y: x < y,
     "LessOrEqual": lambda x, y: x <= y,
     "Log": lambda x: x.log(),
@@ -63,13 +69,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Range": lambda *ends: torch.arange(*map(Tensor.item, ends), dtype=ends[0].dtype, device="cpu"),
     "Reciprocal": lambda x: x.reciprocal(),
     "Relu": lambda x: x.relu(),
-    "Selu": lambda x, *, alpha=1.6732632, gamma=1.050701: gamma * F.elu(x, alpha),
+    "Selu": lambda x, *, alpha=_SELU_ALPHA, gamma=_SELU_GAMMA: gamma * F.elu(x, alpha),
     "Shape": lambda x, *, start=0, end=None: torch.tensor(x.shape[start:end], device="cpu"),
     "Sigmoid": lambda x: x.sigmoid(),
     "Sign": lambda x: x.sign(),
     "Sin": lambda x: x.sin(),
     "Size": lambda x: torch.tensor(x.numel(), device="cpu"),
-    "Softplus": lambda x, *, beta=1.0, threshold=20.0: F.softplus(x, beta, threshold),
     "Softsign": lambda x: F.softsign(x),
     "Sqrt": lambda x: x.sqrt(),
     "Sub": lambda x, y: x - y,
@@ -136,6 +141,12 @@ def _dropout(
     return x
 
 
+@onnx_operator("Softplus")
+def _softplus(x: Tensor, *, beta: float = 1.0, threshold: float | None = None) -> Tensor:
+    """ONNX's is ``log(1 + exp(x))`` everywhere. Only torch's own jumps at a ``threshold``."""
+    return -F.logsigmoid(-x) if threshold is None else F.softplus(x, beta, threshold)
+
+
 @onnx_operator("Swish")
 def _swish(x: Tensor, *, alpha: float = 1.0) -> Tensor:
     return F.silu(x) if alpha == 1 else F.silu(alpha * x) / alpha if alpha else x / 2
@@ -191,4 +202,5 @@ def _cast(x: Tensor, *, to: int, saturate: int = 1) -> Tensor:
         return x.to(integers[to])
     if to not in (1, 11):
         raise NotImplementedError("it casts to a type other than float, double, int or bool")
-    return x if x.is_floating_point() else x.float()
+    # In real arithmetic a change between two floating-point types changes nothing.
+    return x if x.is_floating_point() else x.to(torch.float32 if to == 1 else torch.float64)

@@ -8,6 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._errors import UnsupportedModelError
+from .machine_learning import DOMAIN, are_opposite
+from .operators import OPERATORS
+
 
 @dataclass(frozen=True)
 class Step:
@@ -17,16 +21,30 @@ class Step:
     outputs: tuple[str, ...]
     attributes: dict[str, Any]
 
+    def run(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Its outputs by name, from the ``values`` so far."""
+        try:
+            arguments = [values[name] if name else None for name in self.inputs]
+            results = OPERATORS[self.kind](*arguments, **self.attributes)
+        except (NotImplementedError, TypeError, KeyError) as error:
+            cause = f"{self.place}: not understood ({error}); export it in a plainer form"
+            raise UnsupportedModelError([cause]) from error
+        named = zip(
+            self.outputs, [results] if isinstance(results, Tensor) else results, strict=False
+        )
+        return {name: value for name, value in named if value is not None}
+
 
 class _Values:
     """What each name in a graph comes from."""
 
     def __init__(self, steps: list[Step], constants: dict[str, Tensor]) -> None:
-        self._makers, self._constants = {step.outputs[0]: step for step in steps}, constants
+        self.makers = {name: step for step in steps for name in step.outputs}
+        self._constants = constants
 
     def inputs(self, name: str, kind: str) -> tuple[str, ...]:
         """Those of the step that makes ``name``, if it is of this kind."""
-        step = self._makers.get(name)
+        step = self.makers.get(name)
         return step.inputs if step is not None and step.kind == kind else ()
 
     def number(self, name: str) -> float | None:
@@ -72,8 +90,26 @@ def _guarded_softmax(step: Step, values: _Values) -> Step | None:
     return None
 
 
+def _normalised_twice(step: Step, values: _Values) -> Step | None:
+    """A classifier's probabilities, divided by their sum of one."""
+    maker = values.makers.get(step.inputs[0])
+    if (
+        step.attributes.get("norm") != "L1"
+        or not maker
+        or maker.kind != f"{DOMAIN}.LinearClassifier"
+    ):
+        return None
+    own = maker.attributes
+    classes = len(own.get("classlabels_ints") or own.get("classlabels_strings") or ())
+    binary = are_opposite(own["coefficients"], own.get("intercepts"), classes)
+    if own.get("post_transform") in ("SOFTMAX", "LOGISTIC" if binary else "SOFTMAX"):
+        return replace(step, kind="Identity", attributes={})
+    return None
+
+
 _PATTERNS: dict[str, list[Callable[[Step, _Values], Step | None]]] = {
     "Mul": [_silu],
+    f"{DOMAIN}.Normalizer": [_normalised_twice],
     "Where": [_softplus, _guarded_softmax],
 }
 

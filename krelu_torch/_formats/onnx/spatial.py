@@ -11,6 +11,9 @@ from torch import Tensor
 
 from .operators import as_list, onnx_operator
 
+# Up to this many entries, one matrix is a cheaper layer than picking, scaling and summing.
+_LARGEST_MATRIX = 1 << 20
+
 
 class _Sliding:
     """The attributes that convolution and pooling share, with ``auto_pad`` worked out."""
@@ -114,9 +117,15 @@ def _max_pool(x: Tensor, *, ceil_mode: int = 0, storage_order: int = 0, **slidin
     return pool(x, s.kernel, s.kernel)
 
 
-def _along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    """``matrix`` ``[new, old]`` applied along one dimension."""
-    return F.linear(x.movedim(axis, -1), matrix.to(x.dtype).to(x.device)).movedim(-1, axis)
+def _along(x: Tensor, axis: int, taps: Tensor, weights: Tensor) -> Tensor:
+    """Along one dimension, each output sums its ``taps`` by its ``weights``, both ``[new, k]``."""
+    x, size = x.movedim(axis, -1), x.shape[axis]
+    taps = taps.clamp(0, size - 1).long()
+    if len(taps) * size > _LARGEST_MATRIX:
+        picked = x.index_select(-1, taps.flatten().to(x.device)).unflatten(-1, taps.shape)
+        return (picked * weights.to(x.dtype).to(x.device)).sum(-1).movedim(-1, axis)
+    matrix = weights.new_zeros(len(taps), size).scatter_add_(1, taps, weights)
+    return F.linear(x, matrix.to(x.dtype).to(x.device)).movedim(-1, axis)
 
 
 @onnx_operator("AveragePool")
@@ -131,15 +140,19 @@ def _average_pool(
         if s.before == s.after and all(2 * p <= k for p, k in zip(s.before, s.kernel, strict=True)):
             return F.avg_pool2d(x, s.kernel, s.strides, s.before)
         return F.avg_pool2d(F.pad(x, s.torch_pads()), s.kernel, s.strides)
-    for axis in range(s.dims):
-        size = x.shape[2 + axis]
-        counted = range(-s.before[axis], size + s.after[axis]) if count_include_pad else range(size)
-        rows = [
-            [(i in window) / sum(j in counted for j in window) for i in range(size)]
-            for window in s.windows(axis, size, ceil_mode)
-        ]
-        x = _along(x, 2 + axis, torch.tensor(rows, dtype=torch.float64, device="cpu"))
-    return x
+    # Sum each window by a convolution with ones, and then divide by what it counts.
+    counts, after = torch.ones((), dtype=torch.long, device="cpu"), []
+    for axis, size in enumerate(x.shape[2:]):
+        windows = s.windows(axis, size, ceil_mode)
+        places = torch.tensor([window[0] for window in windows], device="cpu")[:, None]
+        places = places + s.dilations[axis] * torch.arange(s.kernel[axis], device="cpu")
+        low, high = (-s.before[axis], size + s.after[axis]) if count_include_pad else (0, size)
+        counts = counts[..., None] * ((low <= places) & (places < high)).sum(1)
+        after.append(windows[-1][-1] + 1 - size)
+    x, channels = F.pad(x, s.torch_pads(after=after)), x.shape[1]
+    ones = torch.ones(channels, 1, *s.kernel, dtype=x.dtype, device=x.device)
+    sums = getattr(F, f"conv{s.dims}d")(x, ones, None, s.strides, 0, s.dilations, channels)
+    return sums / counts.to(x.dtype).to(x.device)
 
 
 @onnx_operator("Upsample")
@@ -188,11 +201,12 @@ def _resize(
                 "it shrinks to a size that is not whole, with aligned corners"
             )
         if mode == "cubic":
-            x = _along(x, axis, _cubic(at, old, cubic_coeff_a))
+            x = _along(x, axis, *_cubic(at, cubic_coeff_a))
             continue
         at = at.clamp(0, old - 1)
         if mode == "linear":
-            x = _along(x, axis, (1 - (at[:, None] - torch.arange(old, device="cpu")).abs()).relu())
+            taps = at.floor()[:, None] + torch.arange(2, device="cpu")
+            x = _along(x, axis, taps, 1 - (at[:, None] - taps).abs())
         else:
             rounded = {
                 "floor": at.floor(),
@@ -204,11 +218,11 @@ def _resize(
     return x
 
 
-def _cubic(at: Tensor, size: int, a: float) -> Tensor:
-    """``[len(at), size]``: Keys's weights. A tap beyond the edge reads the edge."""
+def _cubic(at: Tensor, a: float) -> tuple[Tensor, Tensor]:
+    """Four taps for each place, and Keys's weights. A tap beyond the edge reads the edge."""
     taps = at.floor()[:, None] + torch.arange(-1, 3, device="cpu")
     d = (taps - at[:, None]).abs()
     weights = torch.where(
         d <= 1, ((a + 2) * d - a - 3) * d * d + 1, (((d - 5) * d + 8) * d - 4) * a
     )
-    return at.new_zeros(len(at), size).scatter_add_(1, taps.clamp(0, size - 1).long(), weights)
+    return taps, weights
