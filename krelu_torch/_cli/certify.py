@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._certification.certify import certify_data
 from .._certification.data import Data
 from .._certification.settings import Settings
+from .._errors import warn
 from .._formats.models import read_model
 from .._formats.onnx.loading import OnnxModule
 from .._formats.pixels import likely_shapes
@@ -27,12 +28,16 @@ _CONNECTING_SECONDS = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, number = parser.add_argument, values.number
-    add("model", help="an ONNX file, a torch.export file (.pt2), or module:factory")
+    add("model", help="an ONNX, .nnet or torch.export (.pt2) file, or module:factory")
     add("--weights", help="a state_dict or safetensors file for the model")
     add("--allow-pickle", action="store_true", help="load files that can run code as they load")
     add("--model-output", metavar="NAME", help="which output holds the logits, by name or index")
     add("--threshold", type=number, help="where class 1 begins, for a model with one output")
-    add("--data", required=True, help="a data set's name, an image folder, an .npz or a CSV file")
+    add(
+        "--data",
+        required=True,
+        help="a data set's name, an image folder, or a CSV, NumPy, torch or IDX file",
+    )
     add("--data-folder", help="where a named data set is kept (default: ~/.cache/krelu)")
     add(
         "--images",
@@ -77,6 +82,8 @@ def run(options: argparse.Namespace) -> None:
     settings = Settings.of(
         options.norm, options.method, options.timeout, attack, options.workers, options.deployed
     )
+    if options.scheduler is not None and options.workers is not None:
+        warn("--workers has no effect, since the scheduler's workers do the work")
     options.normalized = _normalisation(options)
     output = options.model_output
     model = read_model(
@@ -95,6 +102,8 @@ def run(options: argparse.Namespace) -> None:
         or (None not in stated and stated)
         or _accepted_shape(model, stored.pixels.shape[1:], dtype, options.device)
     )
+    if min(shape) < 1:
+        raise ValueError("--shape takes the positive sizes of one input, as in 3 32 32")
     images = as_batch(stored.pixels, options, shape, dtype)
     if (options.mean or options.std) and not options.normalized:
         first = _Normalise(options.mean or [0.0], options.std or [1.0], shape)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from .._arguments import as_labels
 from .._errors import warn
 from .._formats.datasets import Images, class_folders, read_images
 from .._formats.files import read_text
-from .._formats.pixels import scaled, shaped
+from .._formats.pixels import scale_of, scaled, shaped
 from .._network import Network
 from .._tensors import runs
 
@@ -29,19 +31,25 @@ def read_pixels(options: argparse.Namespace) -> Images:
     classes = None
     if options.classes is not None:
         classes = [name.strip() for name in read_text(options.classes).split("\n") if name.strip()]
+    if options.pixel_scale is not None and not 0 < options.pixel_scale < math.inf:
+        raise ValueError("--pixel-scale must be a positive number")
+    # A file's scale is that of all its rows, so that an image is the same in any range.
+    whole = Path(options.data).is_file()
     pixels, labels = read_images(
         options.data,
         options.data_folder,
-        rows=options.images,
+        rows=slice(None) if whole else options.images,
         label_last=options.label_last,
         classes=classes,
+        allow_pickle=options.allow_pickle,
     )
-    if not len(pixels):
+    rows = options.images if whole else slice(None)
+    if not len(pixels[rows]):
         raise ValueError(f"{options.data} has no images in that range; check --images")
-    if options.pixel_scale is not None and not options.pixel_scale > 0:
-        raise ValueError("--pixel-scale must be positive")
     scale = options.pixel_scale or (1 if options.normalized else None)
-    return Images(scaled(pixels, options.data, scale, options.domain and options.domain[1]), labels)
+    scale = scale or scale_of(pixels, options.data, options.domain and options.domain[1])
+    pixels = scaled(pixels[rows], options.data, scale, None)
+    return Images(pixels, None if labels is None else labels[rows])
 
 
 def as_batch(
@@ -70,10 +78,12 @@ def warn_if_misread(network: Network, data: Images, options: argparse.Namespace)
     start = f"the model gets {accuracy:.0%} of {len(labels)} images right, so they may be misread"
     better = accuracy + max(_CLEARLY_BETTER, 3 / len(labels))
     for advice, other in _other_readings(options) if better <= 1 else ():
-        with contextlib.suppress(ValueError):
+        found = 0.0
+        with contextlib.suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             found = float(np.equal(*_sampled(network, read_pixels(other), other)).mean())
-            if found >= better:
-                return warn(f"{start}. Try {advice}, which gives {found:.0%}.")
+        if found >= better:
+            return warn(f"{start}. Try {advice}, which gives {found:.0%}.")
     folders = class_folders(Path(options.data))
     by_order = options.classes is None and not all(folder.name.isdigit() for folder in folders)
     if by_order and len(folders) < network.classes and accuracy < 0.9:
@@ -92,7 +102,10 @@ def _sampled(
     """Predictions and labels of images from all over the data, which may be sorted by class."""
     assert data.labels is not None
     step = -(-len(data.pixels) // _SAMPLE)
-    images = as_batch(data.pixels[::step], options, network.input_shape, network.dtype)
+    with warnings.catch_warnings():
+        # They have been given for the whole data.
+        warnings.simplefilter("ignore")
+        images = as_batch(data.pixels[::step], options, network.input_shape, network.dtype)
     pieces = runs(images, network.images_at_once(network.graph()))
     predicted = torch.cat([network.predict(piece) for piece in pieces])
     return predicted.numpy(), data.labels[::step].ravel()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import io
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,7 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .files import FormatError, PathLike, read_bytes
+from .._errors import warn
+from . import kinds
+from .arrays import Arrays, read_arrays, read_idx_files
+from .files import FormatError, PathLike, as_text, read_bytes
 from .tables import read_csv
 
 NAMED = {
@@ -21,6 +24,9 @@ NAMED = {
     "cifar10": "CIFAR10",
     "cifar100": "CIFAR100",
 }
+_NO_TABLE = "--label-last has no effect, since {} is no CSV file"
+# Control characters other than white space, of which no text has many.
+_BINARY = re.compile("[\0-\b\x0e-\x1f]")
 DEFAULT_FOLDER = Path.home() / ".cache" / "krelu"
 
 
@@ -39,16 +45,21 @@ def read_images(
     rows: slice = slice(None),
     label_last: bool = False,
     classes: list[str] | None = None,
+    allow_pickle: bool = False,
 ) -> Images:
     """``label_last`` is for a CSV. ``classes`` are for an image folder, in the model's order."""
     path, name = Path(source), source.lower().replace("-", "").replace("_", "")
-    if path.is_dir() and not _idx_files(path, train):
+    is_images = path.is_dir() and _idx_images(path, train) is None
+    if classes is not None and not (is_images and class_folders(path)):
+        warn(f"--classes has no effect, since {source} has no folder for each class")
+    if folder is not None and path.exists():
+        warn(f"--data-folder has no effect, since {source} is a path and no data set's name")
+    if label_last and not path.is_file():
+        warn(_NO_TABLE.format(source))
+    if is_images:
         return _image_folder(path, rows, classes)
-    if path.is_dir():
-        pixels, labels = map(_read_idx, _idx_files(path, train))
-    elif path.exists():
-        is_array = path.name.removesuffix(".gz").endswith((".npz", ".npy"))
-        pixels, labels = _arrays(path) if is_array else read_csv(path, label_last)  # type: ignore[assignment]
+    if path.exists():
+        pixels, labels = _from_file(_idx_images(path, train) or path, label_last, allow_pickle)
     elif name in NAMED:
         pixels, labels = _named(NAMED[name], Path(folder or DEFAULT_FOLDER), train)
     else:
@@ -61,9 +72,24 @@ def read_images(
     return Images(pixels[rows], None if labels is None else labels[rows])
 
 
-def _named(name: str, folder: Path, train: bool) -> tuple[np.ndarray, np.ndarray]:
-    if files := _idx_files(folder, train):
-        return _read_idx(files[0]), _read_idx(files[1])
+def _from_file(path: Path, label_last: bool, allow_pickle: bool) -> Arrays:
+    content = read_bytes(path)
+    kind = kinds.read_kind(path, content, kinds.DATA)
+    if kind not in (kinds.IDX, kinds.NUMPY, kinds.TORCH, kinds.SAFETENSORS):
+        text = as_text(content)
+        if len(_BINARY.findall(text[:1000])) > 20:
+            raise kinds.unknown_kind(path, kinds.DATA)
+        return read_csv(path, text, label_last)
+    if label_last:
+        warn(_NO_TABLE.format(path))
+    if kind == kinds.IDX:
+        return read_idx_files(path)
+    return read_arrays(path, content, kind, allow_pickle)
+
+
+def _named(name: str, folder: Path, train: bool) -> Arrays:
+    if "MNIST" in name and (file := _idx_images(folder, train)):
+        return read_idx_files(file)
     import torchvision
 
     try:
@@ -75,50 +101,16 @@ def _named(name: str, folder: Path, train: bool) -> tuple[np.ndarray, np.ndarray
     return np.asarray(data.data), np.asarray(data.targets)
 
 
-def _idx_files(folder: Path, train: bool) -> list[Path]:
-    """MNIST's own files for images and labels, if the folder has both."""
-    stem = "train" if train else "t10k"
-    found = [sorted(folder.glob(f"{stem}-{kind}?idx?-ubyte*")) for kind in ("images", "labels")]
-    return [files[0] for files in found] if all(found) else []
-
-
-def _read_idx(path: Path) -> np.ndarray:
-    content = read_bytes(path)
-    try:
-        if content[:3] != b"\0\0\x08":
-            raise ValueError("it does not begin as one")
-        shape = np.frombuffer(content, ">u4", content[3], 4)
-        return np.frombuffer(content, np.uint8, offset=4 + 4 * len(shape)).reshape(shape).copy()
-    except (ValueError, IndexError) as error:
-        raise FormatError(
-            path, f"not an IDX file of bytes, or a truncated one ({error})"
-        ) from error
-
-
-def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    content = read_bytes(path)
-    try:
-        stored = np.load(io.BytesIO(content), allow_pickle=False)
-        if isinstance(stored, np.ndarray):
-            return stored, None
-        keys = {key.lower(): key for key in stored.files}
-        pixels, labels = (
-            next((stored[keys[name]] for name in names if name in keys), None)
-            for names in (
-                ("images", "x_test", "x", "inputs", "data", "arr_0"),
-                ("labels", "y_test", "y", "targets", "arr_1"),
-            )
-        )
-    except Exception as error:
-        # Damage surfaces as any of zipfile's, zlib's and the header parser's errors.
-        raise FormatError(
-            path, f"not a NumPy file of plain arrays, or a damaged one ({error})"
-        ) from error
-    if pixels is None or (labels is None and len(keys) > 1):
-        raise FormatError(
-            path, f'expected arrays "images" and "labels", but found {", ".join(stored.files)}'
-        )
-    return pixels, labels
+def _idx_images(folder: Path, train: bool) -> Path | None:
+    """The IDX file of a split's images, if this is a folder that has it and its labels."""
+    splits = ("train",) if train else ("t10k", "*test")
+    for split in splits if folder.is_dir() else ():
+        images, labels = (sorted(folder.glob(f"{split}-{k}?idx?-*")) for k in ("images", "labels"))
+        if len({file.name.partition("images")[0] for file in images}) > 1:
+            raise FormatError(folder, "it has several data sets; name the file with the images")
+        if images and labels:
+            return images[0]
+    return None
 
 
 def _visible(paths: Iterable[Path]) -> list[Path]:

@@ -1,4 +1,4 @@
-"""A model from ONNX, from ``torch.export``, or from a factory and a file of weights."""
+"""A model from ONNX or .nnet, from ``torch.export``, or from a factory and a file of weights."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ import io
 import logging
 import os
 import pickle
+import re
 import runpy
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -20,11 +20,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
+from .._errors import warn
 from .._models import move_attributes, set_mode
+from . import kinds
 from .files import FormatError, read_bytes
 from .onnx.loading import load_onnx
+from .torch_files import PICKLE_ADVICE, read_torch_file
 
-_PICKLE_ADVICE = "loading it would unpickle arbitrary objects. If you trust it, add --allow-pickle"
+# Where checkpoints keep their weights. The first that one has is taken.
+_STATE_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "weights")
+# What runners put before the names of their module's weights.
+_RUNNER_PREFIXES = re.compile(r"^((module|_orig_mod)\.)+")
 # What a plain tensor is pickled with. Some versions of torch.export load their samples that way.
 _TENSOR_PARTS = ("torch._utils._rebuild_tensor_v2", "collections.OrderedDict")
 
@@ -40,15 +46,10 @@ def read_model(
 
     ``output`` names one of an ONNX file's outputs.
     """
-    name = source.lower().removesuffix(".gz")
-    if name.endswith(".onnx"):
-        model = load_onnx(source, output=output)
-    elif name.endswith(".pt2"):
-        model = _exported(source, allow_pickle)
-    elif ":" in source and not Path(source).exists():
+    if re.fullmatch(r".+:\w+", source) and not Path(source).exists():
         model = _from_factory(source)
     else:
-        model = _torch_file(source, allow_pickle)
+        model = _from_file(source, allow_pickle, output)
     if not isinstance(model, nn.Module):
         cause = f"it gives a {type(model).__name__}, not a model. Weights go after module:factory"
         raise FormatError(source, cause + " with --weights")
@@ -73,36 +74,69 @@ def _from_factory(source: str) -> Any:
         raise FormatError(source, cause + "; name a function that needs no arguments") from error
 
 
-def _torch_file(path: str, allow_pickle: bool) -> Any:
+def _from_file(path: str, allow_pickle: bool, output: str | None) -> Any:
+    kinds.refuse_model_folder(path)
     content = read_bytes(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if path.removesuffix(".gz").endswith(".safetensors"):
-                from safetensors.torch import load
-
-                return load(content)
-            return torch.load(
-                io.BytesIO(content), map_location="cpu", weights_only=not allow_pickle
-            )
-    except pickle.UnpicklingError as error:
-        raise FormatError(path, f"it is damaged, or {_PICKLE_ADVICE}") from error
-    except Exception as error:
-        raise FormatError(path, f"not a readable torch file ({error})") from error
+    kind = kinds.read_kind(path, content, kinds.MODEL)
+    if kind in (kinds.ONNX, kinds.NNET):
+        return load_onnx(path, output=output)
+    if kind == kinds.EXPORTED:
+        return _exported(path, content, allow_pickle)
+    if kind is None:
+        raise kinds.unknown_kind(path, kinds.MODEL)
+    return read_torch_file(path, content, kind, allow_pickle)
 
 
 def _load_weights(model: nn.Module, path: str, allow_pickle: bool) -> None:
-    state = _torch_file(path, allow_pickle)
-    state = state.state_dict() if isinstance(state, nn.Module) else state
-    for key in ("state_dict", "model_state_dict", "model"):
-        if isinstance(state, dict) and isinstance(state.get(key), dict):
-            state = state[key]
+    content, own = read_bytes(path), model.state_dict()
+    if (kind := kinds.read_kind(path, content, kinds.WEIGHTS)) is None:
+        raise kinds.unknown_kind(path, kinds.WEIGHTS)
+    state = _weights_in(path, read_torch_file(path, content, kind, allow_pickle))
+    if not state.keys() & own.keys():
+        state = {_RUNNER_PREFIXES.sub("", str(key)): value for key, value in state.items()}
     try:
-        if not set(state) & set(model.state_dict()):
-            state = {key.removeprefix("module."): value for key, value in state.items()}
         model.load_state_dict(state)
     except (RuntimeError, TypeError, AttributeError) as error:
         raise FormatError(path, f"the weights do not fit the model ({error})") from error
+    for name, tensor in own.items():
+        stored: Any = state.get(name)
+        converted = isinstance(stored, Tensor) and stored.dtype != tensor.dtype
+        if converted and not torch.equal(stored.to(tensor.dtype).to(stored.dtype), stored):
+            warn(
+                f"{path}: its weights are {stored.dtype}, and are rounded to the model's "
+                f"{tensor.dtype}. To certify them as they are, build the model in their type"
+            )
+            return
+
+
+def _weights_in(path: str, stored: Any) -> dict[Any, Any]:
+    """The ``state_dict``, wherever a checkpoint keeps it."""
+    if isinstance(stored, nn.Module):
+        return stored.state_dict()
+    # Code that can train several models at once stores a list of them.
+    if isinstance(stored, list | tuple) and len(stored) == 1:
+        return _weights_in(path, stored[0])
+    if not isinstance(stored, dict):
+        count = f" of {len(stored)}" if isinstance(stored, list | tuple) else ""
+        cause = f"it holds a {type(stored).__name__}{count} where one state_dict is expected"
+        raise FormatError(path, cause + "; save the one that you mean by itself")
+    keys = [key for key in _STATE_KEYS if isinstance(stored.get(key), dict | list | nn.Module)]
+    if not keys:
+        return stored
+    state = _weights_in(path, stored[keys[0]])
+    for key, other in stored.items():
+        if key != keys[0] and isinstance(other, dict) and _are_other_weights(other, state):
+            warn(
+                f"{path}: the weights under {keys[0]!r} are taken, but it has others under "
+                f"{key!r}. If those are meant, save them by themselves"
+            )
+    return state
+
+
+def _are_other_weights(other: dict[Any, Any], state: dict[Any, Any]) -> bool:
+    """As an average of them is, which training often stores beside them."""
+    plain = {_RUNNER_PREFIXES.sub("", str(key)) for key in other}
+    return bool(plain & {_RUNNER_PREFIXES.sub("", str(key)) for key in state})
 
 
 class _Exported(nn.Module):
@@ -146,15 +180,14 @@ class _Exported(nn.Module):
         )
 
 
-def _exported(path: str, allow_pickle: bool) -> nn.Module:
-    content = io.BytesIO(read_bytes(path))
+def _exported(path: str, content: bytes, allow_pickle: bool) -> nn.Module:
     refused: list[str] = []
     try:
         with _watching_pickles(None if allow_pickle else refused):
-            return _Exported(torch.export.load(content))
+            return _Exported(torch.export.load(io.BytesIO(content)))
     except Exception as error:
         if refused:
-            raise FormatError(path, f"it names {refused[0]}, so {_PICKLE_ADVICE}") from error
+            raise FormatError(path, f"it names {refused[0]}, so {PICKLE_ADVICE}") from error
         raise FormatError(
             path, f"not a torch.export file with one input, or a truncated one ({error})"
         ) from error

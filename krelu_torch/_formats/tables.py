@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .files import FormatError, PathLike, read_text
+from .._errors import warn
+from .files import FormatError, PathLike
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "y", "digit")
 
@@ -21,9 +22,12 @@ class _Row(NamedTuple):
     words: dict[int, str]
 
 
-def read_csv(path: PathLike, label_last: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def read_csv(path: PathLike, text: str, label_last: bool) -> tuple[np.ndarray, np.ndarray]:
     """Pixels ``[images, pixels]`` and labels."""
-    names, rows = _rows(read_text(path).split("\n"))
+    try:
+        names, rows = _rows(text.split("\n"))
+    except csv.Error as error:
+        raise FormatError(path, f"{error}; give each pixel a column of its own") from error
     if not rows:
         cause = "no row of numbers was found; each needs a label, and then the pixels"
         raise FormatError(path, cause)
@@ -35,8 +39,15 @@ def read_csv(path: PathLike, label_last: bool = False) -> tuple[np.ndarray, np.n
     # pandas and R write the row numbers first, under no name.
     skipped = int(bool(names) and names[0] in ("", "id", "index", "unnamed: 0"))
     unnamed = table.shape[1] - 1 if label_last else skipped
-    label = next((column for column, name in enumerate(names) if name in _LABEL_NAMES), unnamed)
-    if (table[:, label] != table[:, label].round()).any():
+    headed = [column for column, name in enumerate(names) if name in _LABEL_NAMES]
+    label = next(iter(headed), unnamed)
+    if label_last and label != unnamed:
+        cause = f"--label-last points at column {unnamed + 1}, but column {label + 1} is headed"
+        warn(f"{path}: {cause} {names[label]!r}, and is taken as the labels")
+    if len(headed) > 1:
+        cause = f"the column {names[label]!r} is taken as the labels, and {names[headed[1]]!r} as"
+        warn(f"{path}: {cause} an input. If that holds the labels, rename or delete the first")
+    if (table[:, label] != table[:, label].round().clip(-(2**31), 2**31)).any():
         cause = f'column {label + 1} is not whole labels; put them first, or head them "label"'
         raise FormatError(path, cause + ". If they come last, use --label-last" * (not label_last))
     pixels = [column for column in range(skipped, table.shape[1]) if column != label]
