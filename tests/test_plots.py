@@ -69,3 +69,21 @@ def test_counterexamples_from_a_loader_have_both_labels(tmp_path):
     assert np.array_equal(live.images[0].get_array(), loaded.images[0].get_array())
     true, predicted = (int(model(p[None]).argmax()) for p in (x[0], report.counterexamples[0]))
     assert loaded.get_xticklabels()[0].get_text() == f"image 0\ntrue {true}\npredicted {predicted}"
+
+
+@pytest.mark.parametrize("stretch", [0.2, 1, 5])
+def test_a_pair_of_neurons_fits_its_page(stretch):
+    model, x = dense(3, 2, 2), torch.zeros(1, 3)
+    model[0].weight.data[0] *= stretch
+    model[0].bias.data.zero_()
+    ax = plots.neuron_pair(kr.wrap(model, x), kr.Ball(x, 1), neurons=(0, 1))
+    ax.figure.canvas.draw()
+    for part in (ax.get_legend(), ax.xaxis.label, ax.yaxis.label):
+        assert all(
+            ax.figure.bbox.contains(*corner) for corner in part.get_window_extent().corners()
+        )
+
+
+def test_a_curve_refuses_images_that_come_only_once():
+    with pytest.raises(TypeError, match="only once"):
+        plots.accuracy_against_eps(dense(3, 2), iter([torch.zeros(1, 3)]), eps=[0, 1])

@@ -58,6 +58,8 @@ def neuron_pair(
         ylabel=f"neuron {neurons[1]}",
         aspect="equal",
     )
+    # The limits give way to the equal aspect, since the layout cannot follow a box that shrinks.
+    ax.set_adjustable("datalim")
     ax.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return ax
 
