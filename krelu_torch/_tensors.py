@@ -16,6 +16,8 @@ Pair = tuple[int, int]
 
 def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The tensor in ``dtype`` on ``device``, with no float64 on a device on the way."""
+    if tensor.dtype == dtype and tensor.device == device:
+        return tensor
     if dtype == torch.float64:
         return tensor.to(device).to(dtype)
     return tensor.to(dtype).to(device)

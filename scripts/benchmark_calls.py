@@ -17,7 +17,7 @@ import krelu_torch as kr
 
 CASES = ["mnist_1x20", "mnist_6x100", "mnist_9x200", "mnist_convsmall", "mnist_cnn_a_adv"]
 CASES += ["cifar_convsmall", "cifar_cnn_a_mix", "cifar_resnet2b"]
-_TURNS = {"wrap": 60, "certify": 8}
+_TURNS = {"wrap": 100, "certify": 4}
 
 
 def serve(name: str) -> None:

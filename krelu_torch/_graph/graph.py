@@ -107,6 +107,8 @@ class Graph:
 
     def ending_at(self, output: int) -> Graph:
         position = {old: new for new, old in enumerate(self.ancestors([output]))}
+        if len(position) == output + 1:
+            return Graph(self.nodes[: output + 1])
         nodes = (self.nodes[index] for index in position)
         return Graph(tuple(replace(n, inputs=tuple(position[i] for i in n.inputs)) for n in nodes))
 

@@ -12,7 +12,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -142,7 +142,7 @@ class _Tracer(TorchFunctionMode):
         if name == "batch_norm" and self.statistics is not None:
             func, args, kwargs = self.statistics.replay(func, args, kwargs)
         with self.watch.pausing():
-            return self._follow(name, func, {*types, *map(type, tensors)}, args, kwargs)
+            return self._follow(name, func, types, args, kwargs)
 
     def refuse(self, cause: str) -> None:
         self.problems.append(Problem(cause, self._place()))
@@ -164,8 +164,8 @@ class _Tracer(TorchFunctionMode):
                 if isinstance(kept, Tensor) and storage_of(kept) in storages:
                     setattr(node.layer, name, kept.clone())
 
-    def _follow(self, name: str, func: Any, kinds: set[type], args: Any, kwargs: Any) -> Any:
-        """Makes a call on the input's data, whose arguments are of these ``kinds``."""
+    def _follow(self, name: str, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Makes a call on the input's data, and records its layers."""
         self.note((name.rpartition("::")[2], args, kwargs))
         tensors = tensors_in((args, kwargs))
         held = list(filter(self.memory.holds, tensors))
@@ -174,7 +174,7 @@ class _Tracer(TorchFunctionMode):
         sources, first = values_in(swapped), len(self.draft.nodes)
         source = self.reading(name, held)
         try:
-            for kind in filter(changes_operations, kinds - {self.plain}):
+            for kind in filter(changes_operations, {*types, *map(type, tensors)} - {self.plain}):
                 raise NotImplementedError(_NOT_PLAIN.format(kind.__name__))
             traced = self._apply_rule(name, func, *swapped)
         except NotImplementedError as error:
@@ -295,7 +295,8 @@ class _Tracer(TorchFunctionMode):
             name = f"{name}.{operation}".lstrip(".")
         self.uses[name] += 1
         name += f"#{self.uses[name]}" if self.uses[name] > 1 else ""
-        nodes[index] = replace(nodes[index], name=name)
+        node = nodes[index]
+        nodes[index] = Node(node.layer, node.inputs, node.shape, name)
 
     def _module_place(self) -> str:
         module = self.modules[-1].module

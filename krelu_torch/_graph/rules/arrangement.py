@@ -18,9 +18,9 @@ from ..registry import GENERAL_RULES, rule
 
 def map_nested(change: Callable[[Any], Any], item: Any) -> Any:
     """Applies ``change`` to the leaves of nested tuples, lists and dicts."""
-    if isinstance(item, tuple | list):
-        kind = tuple if isinstance(item, tuple) else list
-        return kind(map_nested(change, part) for part in item)
+    if isinstance(item, (tuple, list)):
+        parts = [map_nested(change, part) for part in item]
+        return tuple(parts) if isinstance(item, tuple) else parts
     if isinstance(item, dict):
         return {key: map_nested(change, part) for key, part in item.items()}
     return change(item)
