@@ -62,9 +62,8 @@ def read_results(path: PathLike) -> tuple[dict[str, Any] | None, list[tuple[Verd
             )
             if begun and not line.endswith((b"\n", b"\r")):
                 break
-            cause = (
-                f"not a line of a results file ({error}); mend or delete it, or name another file"
-            )
+            fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+            cause = f"not a line of a results file ({fault}); mend or delete it, or name another"
             raise FormatError(path, cause, number) from error
         whole += len(line)
     return header, list(verdicts.values()), whole
@@ -73,7 +72,9 @@ def read_results(path: PathLike) -> tuple[dict[str, Any] | None, list[tuple[Verd
 def _checked_header(path: Path, record: Any) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise FormatError(path, "not a results file; name another file", 1)
-    if record.get("version") not in range(1, VERSION + 1):
+    if type(record.get("version")) is not int:
+        raise FormatError(path, "its format version is not a whole number; mend it", 1)
+    if record["version"] not in range(1, VERSION + 1):
         raise FormatError(
             path, f"format version {record.get('version')!r} needs a newer krelu-torch", 1
         )

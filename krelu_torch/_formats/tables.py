@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def _rows(lines: list[str]) -> tuple[list[str], list[_Row]]:
     names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
-        if not cells or (rows and (cells == names or line.startswith("# "))):
+        if not cells or line.startswith("```") or (rows and (cells == names or line.startswith("# "))):
             continue
         values = _numbers(cells, separator)
         if not rows and _is_heading(values):
@@ -135,7 +136,7 @@ def _numbers(cells: list[str], separator: str) -> np.ndarray:
 
 
 def _number(cell: str, separator: str) -> float:
-    cell = cell.replace("\N{MINUS SIGN}", "-").lstrip("'")
+    cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").lstrip("'")
     try:
         return float(cell if separator == "," else cell.replace(",", "."))
     except ValueError:
