@@ -74,7 +74,11 @@ def _rows(lines: list[str]) -> tuple[list[str], list[_Row]]:
     names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
-        if not cells or line.startswith("```") or (rows and (cells == names or line.startswith("# "))):
+        if (
+            not cells
+            or line.startswith("```")
+            or (rows and (cells == names or line.startswith("# ")))
+        ):
             continue
         values = _numbers(cells, separator)
         if not rows and _is_heading(values):

@@ -21,7 +21,9 @@ FORMS = {
     "comments": ("# label,a,b,c,d\n" + CLEAN + "# the end\n").encode(),
     "notes": b"file,label,a,b,c,d,note\na.png,7,0,128,255,3,\nb.png,2,9,0,0,64,blurred\n",
     "sorted as text": b"label,p10,p11,p8,p9\n7,255,3,0,128\n2,0,64,9,0\n",
-    "from a chat": ("```csv\n" + CLEAN.replace("128", "\uff11\uff12\uff18\uff0e\uff10") + "```").encode(),
+    "from a chat": (
+        "```csv\n" + CLEAN.replace("128", "\uff11\uff12\uff18\uff0e\uff10") + "```"
+    ).encode(),
     "gzipped": gzip.compress(CLEAN.encode()),
 }
 
