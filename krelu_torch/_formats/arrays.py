@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from torch.utils.data import TensorDataset
 
 from .._errors import warn
 from .fields import as_classes, names_another_thing
-from .files import FormatError, read_bytes
+from .files import FormatError, array_from, read_bytes
 from .kinds import NUMPY, Kind
 from .torch_files import read_torch_file
 
@@ -62,8 +63,11 @@ def read_arrays(path: Path, content: bytes, kind: Kind, allow_pickle: bool) -> A
 
 def _numpy_file(path: Path, content: bytes) -> np.ndarray | dict[str, np.ndarray]:
     try:
-        stored = np.load(io.BytesIO(content), allow_pickle=False)
-        return stored if isinstance(stored, np.ndarray) else dict(stored)
+        if not content.startswith(b"PK"):
+            return array_from(content)
+        with zipfile.ZipFile(io.BytesIO(content)) as file:
+            names = [name for name in file.namelist() if name.endswith(".npy")]
+            return {name.removesuffix(".npy"): array_from(file.read(name)) for name in names}
     except Exception as error:
         # Damage surfaces as any of zipfile's, zlib's and the header parser's errors.
         cause = "it holds Python objects" if "Object arrays" in str(error) else "it is damaged"

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
+import math
 import os
 import zlib
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
 
 from .._errors import printable
 
 PathLike = str | os.PathLike[str]
-_LARGEST_UNPACKED = 1 << 31
+_LARGEST_UNPACKED, _CHUNK = 1 << 31, 1 << 20
 
 
 class FormatError(ValueError):
@@ -30,20 +35,39 @@ def read_bytes(path: PathLike) -> bytes:
     try:
         with Path(path).open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
-            content = gzip.GzipFile(fileobj=file).read(_LARGEST_UNPACKED) if packed else file.read()
+            content = _unpacked(file) if packed else file.read()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise FormatError(
             path, f"truncated or damaged gzip data ({error}); fetch it again"
         ) from error
     except OSError as error:
         raise FormatError(path, f"{error.strerror}; check the path") from error
-    if packed and len(content) == _LARGEST_UNPACKED:
+    if packed and len(content) >= _LARGEST_UNPACKED:
         raise FormatError(path, "it unpacks to 2 GiB or more; unpack it first")
     if not content:
         raise FormatError(path, "the file is empty")
     if content.startswith(b"version https://git-lfs."):
         raise FormatError(path, "this is only Git LFS's pointer to the file; run git lfs pull")
     return content
+
+
+def _unpacked(file: BinaryIO) -> bytes:
+    """In chunks, since asking for the most that is allowed would reserve all of that at once."""
+    content, packed = io.BytesIO(), gzip.GzipFile(fileobj=file)
+    while content.tell() < _LARGEST_UNPACKED and (chunk := packed.read(_CHUNK)):
+        content.write(chunk)
+    return content.getvalue()
+
+
+def array_from(content: bytes) -> np.ndarray:
+    """The array of a ``.npy`` file. NumPy would reserve whatever a damaged header announces."""
+    stream = io.BytesIO(content)
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError("it is shorter than its header says")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def read_text(path: PathLike) -> str:

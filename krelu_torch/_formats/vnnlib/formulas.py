@@ -132,8 +132,7 @@ class Algebra:
         """The formula's boxes that are not empty."""
         shared_bounds, shared_rows = _sorted_out(formula.shared)
         self._check_size(None, 0, len(shared_rows) * len(formula.alternatives))
-        shared_ends, everywhere = _tightest(shared_bounds, {}), np.full(inputs, np.inf)
-        shared_box = _bounded(Case(-everywhere, everywhere, -everywhere, everywhere), shared_ends)
+        shared_ends, shared_box = _tightest(shared_bounds, {}), None
         if _is_empty(shared_ends, {}):
             return []
         cases: dict[tuple[Row, ...], Case | None] = {}
@@ -143,16 +142,23 @@ class Algebra:
                 # A box takes memory for every input, however few of them it names.
                 self._check_size(None, 0, (len(cases) + 1) * inputs // 4)
                 ends = _tightest(bounds, shared_ends)
-                cases[bounds] = None if _is_empty(ends, shared_ends) else _bounded(shared_box, ends)
+                cases[bounds] = None
+                if not _is_empty(ends, shared_ends):
+                    self._check_bounded(ends, shared_ends, inputs)
+                    shared_box = shared_box or _bounded(_unbounded(inputs), shared_ends)
+                    cases[bounds] = _bounded(shared_box, ends)
             if (case := cases[bounds]) is not None:
                 case.alternatives.append(shared_rows + rows)
             self._tick()
-        kept = [case for case in cases.values() if case is not None]
-        widths = np.array([case.upper - case.lower for case in kept]).reshape(-1, inputs)
-        for index in np.flatnonzero(np.isinf(widths).any(0)):
+        return [case for case in cases.values() if case is not None]
+
+    def _check_bounded(self, ends: _Ends, shared: _Ends, inputs: int) -> None:
+        """It comes before any box is made, as a short file can declare very many inputs."""
+        if len(shared) + sum(side not in shared for side in ends) < 2 * inputs:
+            sides = ((index, upper) for index in itertools.count() for upper in (False, True))
+            index = next(side for side in sides if side not in ends and side not in shared)[0]
             cause = f"X_{index} needs a lower and an upper bound; is the file truncated?"
             raise FormatError(self._path, cause)
-        return kept
 
     def _check_size(self, line: int | None, alternatives: int, constraints: int) -> None:
         if alternatives > MOST_ALTERNATIVES or constraints > MOST_CONSTRAINTS:
@@ -192,6 +198,11 @@ def _is_empty(ends: _Ends, shared: _Ends) -> bool:
             if width < 0 or not (width or (end.closed and other.closed)):
                 return True
     return False
+
+
+def _unbounded(inputs: int) -> Case:
+    far = np.full(inputs, np.inf)
+    return Case(-far, far, -far, far)
 
 
 def _bounded(box: Case, ends: _Ends) -> Case:
