@@ -7,19 +7,24 @@ line for the same image replaces an earlier one.
 from __future__ import annotations
 
 import codecs
+import errno
+import io
 import json
 import math
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from tokenize import TokenError
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._formats.files import FormatError, PathLike
-from .._ladder.problems import TIMEOUT
+from .._formats.files import FormatError, PathLike, array_from
+from .._ladder.problems import LASTING, TIMEOUT
 from .question import Question
 from .verdicts import Status, Verdict
 
@@ -87,8 +92,8 @@ def _verdict(path: Path, record: dict[str, Any]) -> Verdict:
     if status is Status.FALSIFIED:
         file = _counterexample_path(path, index)
         try:
-            point = torch.from_numpy(np.load(file, allow_pickle=False))
-        except (OSError, ValueError, EOFError) as error:
+            point = torch.from_numpy(array_from(file.read_bytes()))
+        except (OSError, ValueError, EOFError, SyntaxError, TokenError) as error:
             raise FormatError(
                 file,
                 "this counterexample is missing or damaged; keep its folder beside the results",
@@ -100,6 +105,15 @@ def _verdict(path: Path, record: dict[str, Any]) -> Verdict:
     trusted = record.get("trusted", status is Status.CERTIFIED and record["decided_by"] == "milp")
     label, seconds = int(record["label"]), float(record["seconds"])
     return Verdict(index, label, status, margin, seconds, *details, None, bool(trusted))
+
+
+def _no_room() -> NoReturn:
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def _unwritten(path: Path, error: OSError) -> OSError:
+    remedy = "The verdicts so far are kept: make room, and the same call goes on from there"
+    return OSError(error.errno, f"cannot write {path} ({error.strerror}). {remedy}")
 
 
 class ResultsFile:
@@ -120,17 +134,22 @@ class ResultsFile:
             if header is not None and (different := compare(header, [v for v, _ in earlier])):
                 cause = f"it was made with another {' and '.join(different)}, and is left as it is"
                 raise FormatError(path, cause + "; name another file")
+            self._file.truncate(whole)
+            self._file.seek(max(0, whole - 1))
+            if self._file.read(1) not in (b"", b"\n"):
+                self._append(b"\n")
+            if header is None:
+                self._write({"format": FORMAT, "version": VERSION, **run})
         except BaseException:
             self._file.close()
             raise
-        self._file.truncate(whole)
-        self._file.seek(max(0, whole - 1))
-        if self._file.read(1) not in (b"", b"\n"):
-            self._file.write(b"\n")
-        if header is None:
-            self._write({"format": FORMAT, "version": VERSION, **run})
-        # An image that ran out of time gets another try if there is more time now.
-        self.done = [v for v, limit in earlier if not (v.reason == TIMEOUT and limit < timeout)]
+        self.done = [verdict for verdict, limit in earlier if not self._retries(verdict, limit)]
+
+    def _retries(self, verdict: Verdict, limit: float) -> bool:
+        """An image gets another try if there is more time now, or if something failed on it."""
+        if verdict.reason == TIMEOUT:
+            return limit < self._timeout
+        return verdict.status is Status.UNKNOWN and verdict.reason not in LASTING
 
     def _lock(self) -> None:
         if sys.platform != "win32":
@@ -147,18 +166,35 @@ class ResultsFile:
                 return
 
     def _write(self, record: dict[str, Any]) -> None:
-        self._file.write(json.dumps(record, allow_nan=False).encode() + b"\n")
+        self._append(json.dumps(record, allow_nan=False).encode() + b"\n")
+
+    def _append(self, line: bytes) -> None:
+        """All of it, or nothing. A write may take only a part, and fail on the rest."""
+        end = self._file.seek(0, os.SEEK_END)
+        try:
+            while line:
+                line = line[self._file.write(line) or _no_room() :]
+        except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(end)
+            raise _unwritten(self._path, error) from error
+
+    def _store(self, index: int, point: Tensor) -> None:
+        file, content = _counterexample_path(self._path, index), io.BytesIO()
+        np.save(content, (point.float() if point.dtype == torch.bfloat16 else point).numpy())
+        try:
+            file.parent.mkdir(exist_ok=True)
+            with file.open("wb") as stream:
+                stream.write(content.getvalue())
+                stream.flush()
+                os.fsync(stream.fileno())
+        except OSError as error:
+            raise _unwritten(file, error) from error
 
     def add(self, verdict: Verdict) -> Verdict:
         if verdict.counterexample is not None:
             # It is on disk before the line that speaks of it.
-            file = _counterexample_path(self._path, verdict.index)
-            point = verdict.counterexample.cpu()
-            file.parent.mkdir(exist_ok=True)
-            with file.open("wb") as stream:
-                np.save(stream, (point.float() if point.dtype == torch.bfloat16 else point).numpy())
-                stream.flush()
-                os.fsync(stream.fileno())
+            self._store(verdict.index, verdict.counterexample.cpu())
         self._write(
             verdict.record()
             | {

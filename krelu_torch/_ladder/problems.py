@@ -11,6 +11,13 @@ from torch import Tensor
 from .._query import Query
 
 TIMEOUT = "timeout"
+TOO_LOOSE, OVERFLOWED, NEAR_ZERO = (
+    "bound too loose",
+    "bounds overflowed",
+    "margin within rounding of zero",
+)
+#: The reasons that the same method would give again. Any other may be a fault of the machine.
+LASTING = (TOO_LOOSE, OVERFLOWED, NEAR_ZERO)
 
 
 class Problems(Protocol):
