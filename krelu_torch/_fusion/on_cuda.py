@@ -96,6 +96,20 @@ def jitted(program: Program) -> Any:
     )
 
 
+def _flushes(kernel: Any) -> bool:
+    """Whether its assembly flushes tiny numbers to zero, as Triton 3.5's division does.
+
+    That depends on Triton's version and not on the GPU, so any target shows it.
+    """
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    kinds = {"t": "*fp32", "r": "*fp32", "x": "fp32"}
+    signature = {name: kinds.get(name[0], "i32") for name in kernel.arg_names}
+    code = triton.compiler.ASTSource(kernel, signature)
+    return ".ftz" in triton.compile(code, GPUTarget("cuda", 80, 32), OPTIONS).asm["ptx"]
+
+
 class CudaKernel:
     def __init__(self, program: Program, device: torch.device) -> None:
         self._program, self._device = program, device
@@ -109,7 +123,12 @@ class CudaKernel:
         if self._program.dtype != torch.float32 or not importlib.util.find_spec("triton"):
             return False
         self._function = jitted(self._program)
-        return True
+        return (
+            self._device.type != "cuda" or bool(torch.version.hip) or not _flushes(self._function)
+        )
+
+    def keep(self) -> None:
+        """Triton's cache holds what its own version made of this source, checked or not."""
 
     def launcher(self, shape: Sequence[int], strides: Sequence[int]) -> Callable[..., Any]:
         """A function of the tensors, results included, and of the numbers."""

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import os
+import queue
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 from .._errors import warn
+from .library import end_compilers
 
 T = TypeVar("T")
 
@@ -22,6 +26,8 @@ if mode not in MODES:
 
 # A kernel is compiled once its work has taken this long in torch.
 _PATIENCE = 0.02
+# At exit, a kernel that is being checked or stored gets this long.
+_LAST_SECONDS = 1.0
 _warned: list[str] = []
 
 
@@ -30,11 +36,41 @@ class Backend(Protocol):
 
     def build(self) -> bool: ...
 
+    def keep(self) -> None: ...
+
+
+class _Background:
+    """One thread that works through a queue. Unlike an executor's, it does not hold up the exit."""
+
+    def __init__(self) -> None:
+        self.closing, self._process = False, os.getpid()
+        self._queue: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = (
+            queue.SimpleQueue()
+        )
+        self._thread = threading.Thread(target=self._work, name="krelu-compiler", daemon=True)
+        self._thread.start()
+        atexit.register(self._close)
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        self._queue.put((future := Future[T](), work))
+        return future
+
+    def _work(self) -> None:
+        while (task := self._queue.get()) is not None and not self.closing:
+            task[0].set_result(task[1]())
+
+    def _close(self) -> None:
+        self.closing, end = True, time.monotonic() + _LAST_SECONDS
+        self._queue.put(None)
+        while self._process == os.getpid() and self._thread.is_alive() and time.monotonic() < end:
+            end_compilers()
+            self._thread.join(0.01)
+
 
 @functools.cache
-def _compiler(process: int) -> ThreadPoolExecutor:
+def _compiler(process: int) -> _Background:
     """A forked process does not inherit the thread."""
-    return ThreadPoolExecutor(1, "krelu-compiler")
+    return _Background()
 
 
 def _apart(work: Callable[[], None]) -> None:
@@ -62,16 +98,22 @@ class Pending:
             self._asked = True
             # No thread can start once Python has begun to shut down.
             with suppress(RuntimeError):
-                _compiler(os.getpid()).submit(self._prepare, False, self._check)
+                _compiler(os.getpid()).submit(self._in_background)
         return result
 
-    def _prepare(self, loaded: bool, check: Callable[[], None]) -> None:
+    def _in_background(self) -> None:
+        self._prepare(False, self._check, lambda: _compiler(os.getpid()).closing)
+
+    def _prepare(
+        self, loaded: bool, check: Callable[[], None], cut_short: Callable[[], bool] = bool
+    ) -> None:
         try:
             if loaded or self._backend.load() or self._backend.build():
                 check()
+                self._backend.keep()
                 self.ready = True
         except Exception as error:
-            if not _warned:
+            if not _warned and not cut_short():
                 _warned.append(f"{type(error).__name__}: {error}".splitlines()[0])
                 warn(
                     f"a kernel could not be made ({_warned[0]}), so bounds are as valid but "
