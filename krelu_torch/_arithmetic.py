@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._callers import using_threads
 from ._errors import warn
 from ._probes import FLUSHES, MISROUNDS, SHORTENS, fault_of
 from ._switches import Changes, Switches
@@ -143,8 +144,7 @@ def _make_exact(
         fault = fault_of(device)
     if on_cpu and fault is not None and threads > 1:
         # Each thread has its own floating-point state, and only this one's can be set from here.
-        stack.callback(torch.set_num_threads, threads)
-        torch.set_num_threads(1)
+        stack.enter_context(using_threads(1))
         before, fault = fault, fault_of(device)
         if before == FLUSHES:
             _refuse_tiny(weights)

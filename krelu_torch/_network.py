@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,10 +23,11 @@ from ._graph.statistics import BatchStatistics
 from ._graph.tracing import Trace, trace
 from ._graph.vetting import vet
 from ._inputs import InputSet
+from ._layers.kernels import BatchedConvolutions
 from ._proof.objectives import Objective
 from ._query import Query
 from ._regions import Region
-from ._resources import Budget, cores
+from ._resources import Budget
 from ._rounding import float64_device
 from ._units import Units
 
@@ -132,7 +134,9 @@ class Network:
 
     def run(self, inputs: Tensor) -> Tensor:
         """The outputs of the model itself."""
-        return self._call(self.placed(inputs).clone())
+        loops = self.device.type != "cpu" and len(inputs) > 1
+        with BatchedConvolutions() if loops else nullcontext():
+            return self._call(self.placed(inputs).clone())
 
     def predict(self, inputs: Tensor) -> Tensor:
         """The model's own classes, on the host. It refuses if the graph differs on these inputs."""
@@ -174,9 +178,7 @@ class Network:
 
     def query(self, graph: Graph, inputs: InputSet, objective: Objective | None = None) -> Query:
         objective = objective or Objective.entries(len(inputs), 0, inputs.center)
-        query = Query.of(graph, inputs, objective, self.budget)
-        query.workers = cores()
-        return query
+        return Query.of(graph, inputs, objective, self.budget)
 
     def images_at_once(self, graph: Graph) -> int:
         return self.budget.fit(graph.total, self.like(), caches=math.inf)

@@ -60,7 +60,8 @@ def _products_are_exact(device: torch.device, side: int) -> bool:
     """Numbers with all 24 bits, times one. No order of summation changes such a product."""
     full, eye, kernel = (t.to(device) for t in _product_case(side))
     found = [full @ eye, F.linear(eye, full.T), torch.bmm(full[None], eye[None])]
-    if device.type in ("cpu", "cuda"):
+    # On other devices a proof's convolutions are matrix products.
+    if device.type == "cpu":
         images = full.reshape(2, len(kernel), -1, 4)
         found += [
             F.conv2d(images, kernel, padding=1),

@@ -1,17 +1,22 @@
 """Convolutions and matrix products that are plain sums of products.
 
 Winograd's algorithm and the FFT spread their error over a tile, which no error term here covers.
-``exact_arithmetic`` switches off the libraries that may choose them. Where torch has no such
-switch, the convolution is written out as a matrix product.
+``exact_arithmetic`` switches off the libraries that may choose them. That leaves a CPU with direct
+kernels. It leaves CUDA with a loop over the batch on the host, and CROWN's batch is its rows. So
+wherever torch has nothing both direct and batched, a convolution is written out as one matrix
+product with its patches, and its transpose as one matrix product whose patches are summed up.
 """
 
 from __future__ import annotations
 
 import platform
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._fusion import skipping_zeros
 from .._tensors import Pair, wants_gradient
@@ -39,7 +44,8 @@ def _is_direct(images: Tensor, groups: int) -> bool:
     if images.device.type == "cpu":
         # On ARM, torch has a Winograd kernel for depthwise convolutions.
         return _X86 or groups < images.shape[1]
-    return images.device.type in ("cuda", "lazy")
+    # cuDNN is on only where nothing is proved, as in training.
+    return images.device.type == "cuda" and torch.backends.cudnn.enabled
 
 
 def convolve(
@@ -53,11 +59,46 @@ def convolve(
 ) -> Tensor:
     if _is_direct(images, groups):
         return F.conv2d(images, weight, bias, stride, padding, dilation, groups)
-    kernel = (weight.shape[2], weight.shape[3])
-    patches = F.unfold(images, kernel, dilation, padding, stride).unflatten(1, (groups, -1))
-    result = weight.flatten(1).unflatten(0, (groups, -1)) @ patches
-    height = (images.shape[2] + 2 * padding[0] - dilation[0] * (kernel[0] - 1) - 1) // stride[0] + 1
-    return _with_bias(result.flatten(1, 2).unflatten(2, (height, -1)), bias)
+    if any(padding):
+        images = F.pad(images, (padding[1], padding[1], padding[0], padding[0]))
+    patches = _patches(images, (weight.shape[2], weight.shape[3]), stride, dilation)
+    result = _by_group(weight.flatten(1).unflatten(0, (groups, -1)), _as_columns(patches))
+    return _with_bias(result.unflatten(2, patches.shape[4:]), bias)
+
+
+def _patches(images: Tensor, kernel: Pair, stride: Pair, dilation: Pair) -> Tensor:
+    """A view ``[batch, channels, *kernel, *places]``. ``F.unfold`` would loop over the batch."""
+    for axis in (0, 1):
+        span = dilation[axis] * (kernel[axis] - 1) + 1
+        images = images.unfold(2 + axis, span, stride[axis])[..., :: dilation[axis]]
+    return images.permute(0, 1, 4, 5, 2, 3)
+
+
+def _as_columns(patches: Tensor) -> Tensor:
+    """``[batch, channels * taps, places]``, by one copy."""
+    return patches.reshape(len(patches), patches.shape[1:4].numel(), patches.shape[4:].numel())
+
+
+def _by_group(matrices: Tensor, columns: Tensor) -> Tensor:
+    """``[groups, outputs, inputs]`` on ``[batch, groups * inputs, places]``."""
+    if len(matrices) == 1:
+        # The one matrix is not copied for each image, and the result needs no transposing.
+        return torch.bmm(matrices.expand(len(columns), -1, -1), columns)
+    by_group = columns.unflatten(1, (len(matrices), -1))
+    return torch.einsum("goi,ngip->ngop", matrices, by_group).flatten(1, 2)
+
+
+class _SummedPatches(torch.autograd.Function):
+    """``F.fold``, which is batched on CUDA. Its own gradient is ``F.unfold``, which is not."""
+
+    @staticmethod
+    def forward(context: Any, patches: Tensor, size: Pair, *geometry: Pair) -> Tensor:
+        kernel, stride, dilation = context.geometry = geometry
+        return F.fold(patches, size, kernel, dilation, 0, stride)
+
+    @staticmethod
+    def backward(context: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        return _as_columns(_patches(seed, *context.geometry)), None, None, None, None
 
 
 def convolve_transposed(
@@ -73,16 +114,28 @@ def convolve_transposed(
     if _is_direct(images, groups):
         return F.conv_transpose2d(images, weight, bias, stride, padding, extra, groups, dilation)
     kernel = (weight.shape[2], weight.shape[3])
-    by_group = weight.flatten(1).unflatten(0, (groups, -1)).mT
-    patches = (by_group @ images.flatten(2).unflatten(1, (groups, -1))).flatten(1, 2)
+    patches = _by_group(weight.flatten(1).unflatten(0, (groups, -1)).mT, images.flatten(2))
     height, width = (
         (images.shape[2 + axis] - 1) * stride[axis] + dilation[axis] * (kernel[axis] - 1) + 1
         for axis in (0, 1)
     )
-    whole = F.fold(patches, (height, width), kernel, dilation, 0, stride)
+    whole = _SummedPatches.apply(patches, (height, width), kernel, stride, dilation)
     crop = [-padding[1], extra[1] - padding[1], -padding[0], extra[0] - padding[0]]
     return _with_bias(F.pad(whole, crop), bias)
 
 
 def _with_bias(images: Tensor, bias: Tensor | None) -> Tensor:
     return images if bias is None else images + bias[:, None, None]
+
+
+class BatchedConvolutions(TorchFunctionMode):
+    """Keeps a model's own ``conv2d`` from looping over the images while cuDNN is off."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # This is how ``nn.Conv2d`` calls it. Any other form is left to torch.
+        pairs = len(args) == 7 and all(
+            isinstance(a, tuple | list) and len(a) == 2 for a in args[3:6]
+        )
+        if func is F.conv2d and pairs and args[0].dim() == 4 and not kwargs:
+            return convolve(*args)
+        return func(*args, **(kwargs or {}))
