@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ._arguments import as_example, as_inputs, as_labels, as_tensor, check_positive, columns_of
 from ._arithmetic import exact_arithmetic, probed_arithmetic
 from ._bounds import Bounds, LinearBounds
+from ._callers import entry_point
 from ._graph.checking import noise_like
 from ._graph.graph import Graph
 from ._graph.heads import Head
@@ -42,7 +43,7 @@ def wrap(
     normalized: Any = None,
     output: Any = None,
     threshold: float | None = None,
-    memory_budget: int = DEFAULT_MEMORY,
+    memory_budget: int | None = None,
 ) -> BoundedModule:
     """Makes ``model`` bound-tracking, or raises ``UnsupportedModelError`` with all that stops it.
 
@@ -57,7 +58,8 @@ def wrap(
             default that is the tensor itself, or a field ``logits``.
         threshold: Where class 1 begins, for a model with one output. By default that is 0.5 for a
             probability and 0 for a logit.
-        memory_budget: Bytes of working memory under which the work is cut into pieces.
+        memory_budget: Bytes of working memory under which the work is cut into pieces, for all
+            workers together. By default it follows the memory that the process may use.
     """
     return BoundedModule(
         model,
@@ -83,7 +85,9 @@ class BoundedModule(nn.Module):
     _head = Head()
     _normalized: Normalisation | Literal[False] | None = None
     _columns: tuple[str, ...] | None = None
+    _budget_is_stated = False
 
+    @entry_point
     def __init__(
         self,
         model: nn.Module,
@@ -93,19 +97,20 @@ class BoundedModule(nn.Module):
         normalized: Any = None,
         output: Any = None,
         threshold: float | None = None,
-        memory_budget: int = DEFAULT_MEMORY,
+        memory_budget: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
-        check_positive(memory_budget, "memory_budget")
+        if memory_budget is not None:
+            check_positive(memory_budget, "memory_budget")
         inputs = as_example(example)
         self.model, self.training, self.input_shape = model, model.training, tuple(inputs.shape[1:])
         # Follows .to() and .double(), for a model that has no tensor of its own.
         self.register_buffer(
             "_like", torch.zeros(0, dtype=inputs.dtype, device=inputs.device), persistent=False
         )
-        budget = None if memory_budget == DEFAULT_MEMORY else int(memory_budget)
+        budget = memory_budget and math.ceil(memory_budget)
         probe = noise_like(torch.zeros(self.input_shape, device="cpu"), [1.0]).to(_like(self))
         options = Options(domain, normalized, output, threshold, budget)
         options = inherited(options, model, probe, _options_of)
@@ -113,6 +118,7 @@ class BoundedModule(nn.Module):
         self._normalized = as_normalisation(options.normalized, self.input_shape)
         self._head, self._columns = Head(options.output, options.threshold), columns_of(example)
         self.memory_budget = options.memory_budget or DEFAULT_MEMORY
+        self._budget_is_stated = options.memory_budget is not None
         # A subclass's own forward may not be ready to run yet.
         with captured(self, called=model, probing=False) as network:
             graph, self.output_shape = network.examine()
@@ -126,6 +132,7 @@ class BoundedModule(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.model(*args, **kwargs)
 
+    @entry_point
     def bounds(self, region: Region, method: str | Method = "crown", spec: Any = None) -> Bounds:
         """Bounds on the outputs, or on ``spec @ outputs``.
 
@@ -146,6 +153,7 @@ class BoundedModule(nn.Module):
             both = both.reshape(len(inputs), 2, *shape)
             return Bounds(both[:, 0], -both[:, 1])
 
+    @entry_point
     def margins(self, region: Region, labels: Any, method: str | Method = "crown") -> Tensor:
         """Lower bounds ``[batch, classes]`` of ``logit[label] - logit[j]``; inf at the label."""
         method = as_method(method)
@@ -158,6 +166,7 @@ class BoundedModule(nn.Module):
             others = objective.index[..., 1].to(lower.device)
             return lower.new_full((len(inputs), classes), torch.inf).scatter(1, others, lower)
 
+    @entry_point
     def layer_bounds(self, region: Region, method: str | Method = "crown") -> dict[str, Bounds]:
         """Bounds on the input of each activation, in order, named by its place in the model."""
         with self._working(region) as (network, inputs):
@@ -171,6 +180,7 @@ class BoundedModule(nn.Module):
                     named[name] = Bounds(*(side.reshape(shape) for side in sides))
             return named
 
+    @entry_point
     def linear_bounds(self, region: Region, method: str | Method = "crown") -> LinearBounds:
         """Two affine functions of the input that enclose the outputs.
 
@@ -216,7 +226,8 @@ def captured(
     """
     called, model, like = net if called is None else called, _innermost(net), _like(net)
     units = Units(net.domain, net._normalized, net._columns)
-    budget = Budget(memory_on(like.device, net.memory_budget))
+    stated = _stated_budget(net)
+    budget = Budget(memory_on(like.device, stated), stated=stated is not None)
     with ExitStack() as stack:
         if probing and not training:
             stack.enter_context(probed_arithmetic(like.device, model.named_parameters()))
@@ -243,11 +254,16 @@ def _like(net: BoundedModule) -> Tensor:
     return next(tensor for tensor in tensors if tensor.is_floating_point())
 
 
+def _stated_budget(net: BoundedModule) -> int | None:
+    """A wrapper that was stored with the default has only the default's number to show for it."""
+    stated = net._budget_is_stated or net.memory_budget != DEFAULT_MEMORY
+    return net.memory_budget if stated else None
+
+
 def _options_of(module: nn.Module) -> Options | None:
     if not isinstance(module, BoundedModule):
         return None
-    budget = None if module.memory_budget == DEFAULT_MEMORY else module.memory_budget
-    head = module._head
+    head, budget = module._head, _stated_budget(module)
     return Options(module.domain, module._normalized, head.output, head.threshold, budget)
 
 

@@ -16,6 +16,7 @@ from ._bounds import Bounds, finite_or_vacuous
 from ._errors import OutOfTimeError, warn
 from ._graph.graph import Graph
 from ._inputs import InputSet
+from ._machine import cores
 from ._proof.objectives import Objective
 from ._propagation.noise import rounding_noise
 from ._resources import Budget, if_it_fits
@@ -52,7 +53,8 @@ class Query:
     inner: dict[int, Bounds] = field(default_factory=dict)
     #: How often a hull or a solver failed, by cause. Each cost tightness only.
     failures: Counter[str] = field(default_factory=Counter)
-    workers: int = 1
+    #: The cores that may work on it, or ``None`` for all.
+    workers: int | None = None
     #: Whether ``inner`` is wanted for its own sake, stable neurons too.
     every_neuron: bool = False
 
@@ -148,6 +150,10 @@ class Query:
         if self.failures:
             causes = ", ".join(f"{cause} ({count})" for cause, count in self.failures.items())
             warn(f"the bounds are valid, but looser for failures of: {causes}")
+
+    @property
+    def cores(self) -> int:
+        return self.workers or cores()
 
     @property
     def proved(self) -> Tensor:

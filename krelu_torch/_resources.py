@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,14 +14,19 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ._errors import OutOfTimeError
+from ._machine import free_memory, total_memory
 
 T = TypeVar("T")
 
-DEFAULT_MEMORY = 1 << 30
+#: The default budget on a usual machine, and the most that a very large one raises it to.
+DEFAULT_MEMORY, _MOST_BY_DEFAULT = 1 << 30, 4 << 30
+# What a worker takes before it has any work: Python, torch and the solvers.
+_PROCESS_BYTES = 1 << 29
 # On a CPU, passes over a tensor are fastest while it stays in cache.
 _CACHE_BYTES = 1 << 22
-# A step holds about this many tensors of the size of its largest.
-_LIVE_TENSORS = 12
+# A step holds about this many tensors of the size of its largest. Off the CPU, the patches of
+# a convolution come on top.
+_LIVE_TENSORS, _LIVE_WITH_PATCHES = 12, 32
 # How torch, cuBLAS and cuDNN say that memory has run out. The last is for want of a workspace.
 _NO_MEMORY = ("out of memory", "can't allocate memory", "ALLOC_FAILED", "unable to find an engine")
 
@@ -33,10 +37,16 @@ torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 @dataclass(frozen=True)
 class Budget:
-    """Bytes of working memory, and a deadline on the clock of ``time.monotonic``."""
+    """Bytes of working memory, and a deadline on the clock of ``time.monotonic``.
+
+    Memory that the user has ``stated`` is for all workers together. Otherwise each has as much.
+    """
 
     memory: int = DEFAULT_MEMORY
     deadline: float = math.inf
+    stated: bool = False
+    #: The cores that may search one image together.
+    threads: int = 1
 
     @property
     def seconds(self) -> float:
@@ -54,10 +64,19 @@ class Budget:
 
         On a CPU a piece also fits the cache, or so many ``caches`` where each piece costs more.
         """
-        size: float = self.memory // _LIVE_TENSORS
+        size: float = self.memory // _LIVE_WITH_PATCHES
         if like.device.type == "cpu":
-            size = min(size, caches * _CACHE_BYTES)
+            size = min(self.memory // _LIVE_TENSORS, caches * _CACHE_BYTES)
         return max(1, int(size) // (max(1, elements) * like.element_size()))
+
+    def for_workers(self, most: int, enough: int) -> tuple[int, Budget]:
+        """How many processes can each have ``enough`` memory, and the budget of one of them."""
+        if most <= 1:
+            return 1, self
+        workers = max(1, min(most, self.memory // enough)) if self.stated else most
+        each = self.memory // workers if self.stated else self.memory
+        workers = max(1, min(workers, (free_memory() + _PROCESS_BYTES) // (each + _PROCESS_BYTES)))
+        return workers, replace(self, memory=self.memory // workers if self.stated else each)
 
     def pieces(self, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
         """Runs ``work`` on slices of ``count`` items in turn, halving them if memory runs out."""
@@ -88,10 +107,16 @@ def if_it_fits(work: Callable[[], T], *, must: bool) -> list[T]:
     return []
 
 
-def memory_on(device: torch.device, wanted: int) -> int:
-    """On CUDA the default gives way to a third of what is free. A search can take twice that."""
-    if device.type != "cuda" or wanted != DEFAULT_MEMORY:
-        return wanted
+def memory_on(device: torch.device, stated: int | None) -> int:
+    """The ``stated`` budget, or else one that follows the memory and not the number of cores.
+
+    A search can take up to twice its budget, so the default is a third of a small memory.
+    """
+    if stated is not None:
+        return stated
+    if device.type != "cuda":
+        total = total_memory()
+        return max(min(DEFAULT_MEMORY, total // 3), min(_MOST_BY_DEFAULT, total // 128))
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + cached) // 3
 
@@ -99,7 +124,3 @@ def memory_on(device: torch.device, wanted: int) -> int:
 def _out_of_memory(error: Exception) -> bool:
     said = any(part in str(error) for part in _NO_MEMORY)
     return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

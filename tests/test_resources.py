@@ -127,8 +127,8 @@ def test_on_cuda_the_default_budget_follows_the_free_memory(monkeypatch):
     for name, value in found.items():
         monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
     cuda, cpu = torch.device("cuda"), torch.device("cpu")
-    assert memory_on(cuda, DEFAULT_MEMORY) == 8 << 30 and memory_on(cuda, 1000) == 1000
-    assert memory_on(cpu, DEFAULT_MEMORY) == DEFAULT_MEMORY
+    assert memory_on(cuda, None) == 8 << 30 and memory_on(cuda, 1000) == 1000
+    assert memory_on(cuda, DEFAULT_MEMORY) == memory_on(cpu, DEFAULT_MEMORY) == DEFAULT_MEMORY
 
 
 def test_sizes():

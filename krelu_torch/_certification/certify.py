@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._callers import entry_point
 from .._formats.files import PathLike
 from .._methods import Method
 from .._module import BoundedModule, captured, wrap
@@ -29,6 +30,7 @@ from .settings import Settings
 from .verdicts import Verdict
 
 
+@entry_point
 def certify(
     net: nn.Module,
     images: Any,

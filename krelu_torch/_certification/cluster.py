@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from .._callers import using_threads
 from .._methods import Propagating
 from .._module import BoundedModule, captured
 from .certifier import Certifier
@@ -35,14 +36,9 @@ def _certify_share(shipment: _Shipment, batch: Batch) -> list[Verdict]:
     if getattr(_own, "token", None) != shipment.token:
         _own.net, _own.settings = unpacked(shipment.content)
         _own.token = shipment.token
-    threads = torch.get_num_threads()
     # Dask runs a task on each core already.
-    torch.set_num_threads(1)
-    try:
-        with captured(_own.net) as network, torch.no_grad():
-            return list(Certifier(network, _own.settings).verdicts([batch]))
-    finally:
-        torch.set_num_threads(threads)
+    with using_threads(1), captured(_own.net) as network, torch.no_grad():
+        return list(Certifier(network, _own.settings).verdicts([batch]))
 
 
 def verdicts_on_cluster(

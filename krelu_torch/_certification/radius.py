@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._arguments import check_positive, for_each_image
 from .._bounds import Bounds
+from .._callers import entry_point
 from .._methods import IBP, Method, NormsThenCrown
 from .._module import captured
 from .._regions import Ball, Region
@@ -26,6 +27,7 @@ _FIRST_RADIUS, _GROWTH = 2.0**-6, 4.0
 _LARGEST_RADIUS = 2.0**20
 
 
+@entry_point
 def certified_radius(
     net: nn.Module,
     images: Any,

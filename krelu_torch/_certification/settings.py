@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass
 
 from .._arguments import as_norm, check_count, check_positive
+from .._machine import cores
 from .._methods import Method, as_method
-from .._resources import cores
+from .._parallel import can_start_workers
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ class Settings:
     ) -> Settings:
         """From the arguments as users give them."""
         timeout = math.inf if timeout is None else timeout
-        workers = cores() if workers is None else workers
+        if workers is None:
+            # In a pool's worker, the other cores belong to the pool.
+            workers = cores() if can_start_workers() else 1
         check_positive(timeout, "timeout")
         check_count(workers, "workers")
         return Settings(

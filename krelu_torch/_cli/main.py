@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
+from .._callers import entry_point
 from .._errors import printable
 from . import certify, verify
 
@@ -22,6 +23,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"krelu: {printable(message)}; see {self.prog} --help\n")
 
 
+@entry_point
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="krelu", description="Certified robustness of neural networks.")
     parser.add_argument("--version", action="version", version=f"krelu-torch {__version__}")

@@ -7,8 +7,6 @@ import re
 
 import torch
 
-from .._resources import DEFAULT_MEMORY
-
 
 def number(text: str) -> float:
     """A number, or a fraction such as 2/255."""
@@ -48,5 +46,5 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     here = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", type=device, default=here, help="(default: cuda if present)")
     parser.add_argument(
-        "--memory-budget", type=size, default=DEFAULT_MEMORY, help="(default: 1G, or more on a GPU)"
+        "--memory-budget", type=size, help="for all workers together (default: about 1G for each)"
     )

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # Fan-in cuts gain nothing where the box of a neuron's inputs is twice as wide as its own bounds.
 _LEAST_FILL = 0.45
+# Cuts over the neurons' inputs keep two more copies of the matrices.
+_COPIES_FOR_CUTS = 3
 
 
 class Relaxation:
@@ -66,8 +68,7 @@ class Relaxation:
         self._fan_in: dict[int, FanInCuts] = {}
         elements = matrix_elements(self.graph, sum(block.size for block in self.blocks))
         size = len(self.region) * elements * self.region.center.element_size()
-        # Cuts over the neurons' inputs keep two more copies of the matrices.
-        self._room_for_fan_in = 3 * size <= self.budget.memory
+        self._room_for_fan_in = _COPIES_FOR_CUTS * size <= self.budget.memory
         if self._multiplied and size <= self.budget.memory / 2:
             self.map = MatrixMap(self.map, self.budget, first)
 
@@ -154,11 +155,21 @@ class Relaxation:
 
 def images_at_once(query: Query) -> int:
     """How many images' matrices fit in one relaxation."""
+    return query.budget.fit(_matrix_elements(query) // 2, query.lower)
+
+
+def memory_for_cuts(query: Query) -> int:
+    """The least budget in which one image's relaxation has its matrices and all its cuts."""
+    return _COPIES_FOR_CUTS * _matrix_elements(query) * query.lower.element_size()
+
+
+def _matrix_elements(query: Query) -> int:
     counts = [
         layer.unstable(query.inner[node]).flatten(1).sum(1).max()
         for node, layer in query.graph.activations.items()
+        if node in query.inner
     ]
-    return query.budget.fit(matrix_elements(query.graph, int(sum(counts))) // 2, query.lower)
+    return matrix_elements(query.graph, int(sum(counts)))
 
 
 def in_relaxations(

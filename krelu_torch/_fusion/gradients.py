@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .._callers import never_compiled
 from .._tensors import wants_gradient
 from .dispatch import F, fused
 from .tracing import Kind, trace
@@ -60,6 +61,7 @@ def differentiable(function: F) -> F:
             return forward(*tensors)
 
         @staticmethod
+        @never_compiled
         def backward(context: Any, *seeds: Tensor) -> tuple[Tensor, ...]:
             tensors = context.saved_tensors
             shared = tuple(tensor.shape != tensors[0].shape for tensor in tensors)

@@ -10,15 +10,18 @@ import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 
+from .._callers import using_threads
+from .._dual.relaxation import memory_for_cuts
 from .._methods import Method, Searching
-from .._parallel import in_threads, run_all
+from .._parallel import can_start_workers, in_threads, run_all
 from .._query import Query
 from .._resources import Budget, if_it_fits
 from .groups import Group
-from .problems import TIMEOUT, Finding, Problems
+from .problems import NEAR_ZERO, OVERFLOWED, TIMEOUT, TOO_LOOSE, Finding, Problems
 from .steps import Attempt, Step, Steps, attempt
 
 _PIECE_SECONDS = 0.5
@@ -28,6 +31,8 @@ _GRACE_SECONDS = 0.5
 _ATTACK_SHARE = 0.3
 # Open questions wait for the costly steps until there are this many, so that all workers have work.
 _QUEUE = 256
+# A search with less memory than this would soon have no room for its open nodes.
+_LEAST_FOR_NODES = 1 << 28
 
 
 class Ladder:
@@ -66,7 +71,7 @@ class Ladder:
                 rows = range(start, min(len(problems), start + size))
                 yield from self._begin([Finding(problems, row) for row in rows], False, waiting)
                 start = rows.stop
-                if sum(map(len, waiting)) >= min(_QUEUE, max(4 * most, 4 * self._workers)):
+                if sum(map(len, waiting)) >= max(min(_QUEUE, 4 * most), 4 * self._workers):
                     yield from self._finish(waiting)
         yield from self._finish(waiting)
 
@@ -175,23 +180,41 @@ class Ladder:
         if self._timeout == math.inf:
             # They share one deadline, so those that the attack came nearest to breaking go first.
             pieces.sort(key=lambda piece: float(piece.query.upper.min()))
-        workers = max(1, min(self._workers, len(pieces))) if self._device.type == "cpu" else 1
+        workers, budget = self._workers_for(pieces)
         threads = int(min(step.threads, max(2, self._workers), max(1, len(pieces))))
-        budget = replace(self._budget, memory=self._budget.memory // (workers * threads))
-        share = self._workers if workers == 1 else 1
+        # Cores that get no question of their own work on the others'.
+        share = self._workers // workers
+        budget = replace(
+            budget,
+            memory=budget.memory // threads,
+            threads=share if self._device.type == "cpu" else 1,
+        )
         jobs = [
-            (step, replace(piece.query, budget=budget, workers=share), self._left(piece, grace=0))
+            (
+                step,
+                replace(piece.query, budget=budget, workers=share if workers == 1 else 1),
+                self._left(piece, grace=0),
+            )
             for piece in pieces
         ]
-        results = (
-            in_threads(attempt, jobs, threads) if threads > 1 else run_all(attempt, jobs, workers)
-        )
+        work = partial(_on_cores, share) if workers > 1 else attempt
+        results = in_threads(work, jobs, threads) if threads > 1 else run_all(work, jobs, workers)
         for number, result in results:
             if isinstance(result, Exception):
                 result = Attempt(jobs[number][1], 0.0, error=f"{type(result).__name__}: {result}")
             piece = Group(pieces[number].findings, result.query)
             piece.take_over(result, final=True)
             yield piece
+
+    def _workers_for(self, pieces: list[Group]) -> tuple[int, Budget]:
+        """No more than can each search as one alone would, so that more cores never prove less."""
+        most = min(self._workers, len(pieces)) if self._device.type == "cpu" else 1
+        if most < 2 or not can_start_workers():
+            return 1, self._budget
+        needs = (memory_for_cuts(piece.query) for piece in pieces if self._budget.stated)
+        # Matrices that one worker could not have either need no room.
+        needs = (min(need, self._budget.memory) for need in needs if need < 2 * self._budget.memory)
+        return self._budget.for_workers(most, max(_LEAST_FOR_NODES, *needs, 0))
 
     def _take(self, step: Step, group: Group, seconds: float, *, final: bool = True) -> bool:
         """Runs a step in this process, and says whether it ran out of time."""
@@ -246,7 +269,7 @@ class Ladder:
             elif not precise:
                 close.append(finding)
             else:
-                reason = "margin within rounding of zero" if lower > -math.inf else None
+                reason = NEAR_ZERO if lower > -math.inf else None
                 over.append(self._given_up(finding, reason))
         if len(rows) < len(group):
             group = group[rows] if rows else Group([], query)
@@ -255,7 +278,7 @@ class Ladder:
     def _given_up(self, finding: Finding, reason: str | None = None) -> Finding:
         if finding.seconds >= 0.98 * self._search_limit or self._budget.seconds <= 0:
             reason = TIMEOUT
-        loose = "bounds overflowed" if finding.margin == -math.inf else "bound too loose"
+        loose = OVERFLOWED if finding.margin == -math.inf else TOO_LOOSE
         finding.reason = finding.reason or reason or loose
         return finding
 
@@ -270,6 +293,11 @@ class Ladder:
             # A close call may overrun a little: it is one pass if the margin is there.
             left += grace / 2
         return min(left, self._budget.seconds)
+
+
+def _on_cores(count: int, step: Step, query: Query, seconds: float) -> Attempt:
+    with using_threads(count):
+        return attempt(step, query, seconds)
 
 
 def _piece_size(pace: float) -> int:

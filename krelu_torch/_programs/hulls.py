@@ -51,7 +51,7 @@ class HullStage:
         """
         query, relaxation = self._query, self._relaxation
         if query.goal is None:
-            for rows in runs(query.open_rows()[0], max(_AT_ONCE, query.workers)):
+            for rows in runs(query.open_rows()[0], max(_AT_ONCE, query.cores)):
                 self._bound(rows[None], budget, most)
         while query.goal is not None and not query.settled:
             planes = self._bound(query.open_rows()[:, :1], budget, most)

@@ -27,7 +27,7 @@ def solved(
     found = [[Solution(-math.inf)] * len(costs) for _, costs in jobs]
     expected = len(jobs[0][1]) * 3e-6 * jobs[0][0].equal.matrix.nnz
     work = [(program, solver, costs, query.budget.deadline, goal) for program, costs in jobs]
-    for job, solutions in run_all(solve_all, work, query.workers, expected):
+    for job, solutions in run_all(solve_all, work, query.cores, expected):
         if isinstance(solutions, Exception):
             query.failures[f"solver: {type(solutions).__name__}"] += 1
         else:
@@ -91,7 +91,7 @@ class SolverStage:
             for row in array(objective.dense(self._relaxation.map.sizes[stop]))
         ]
         # With a goal the rows go in turn, as the first to miss it settles the matter.
-        size = len(costs) if goal is not None else -(-len(costs) // query.workers)
+        size = len(costs) if goal is not None else -(-len(costs) // query.cores)
         jobs = [(formulation.program, costs[i : i + size]) for i in range(0, len(costs), size)]
         found = solved(query, self._solver, jobs, goal)
         for solution in found if self._exact else ():

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._arguments import check_share, check_weight
 from .._arithmetic import exact_arithmetic
+from .._callers import entry_point
 from .._graph.statistics import BatchStatistics
 from .._methods import IBP, METHODS, Method, Propagating, as_method
 from .._module import BoundedModule, captured
@@ -19,6 +20,7 @@ from .mixtures import Mixture
 from .penalties import l1_penalty, warmup_penalty
 
 
+@entry_point
 def certified_loss(
     net: nn.Module,
     images: Any,

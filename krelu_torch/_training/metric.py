@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from .._arguments import as_eps, as_norm, check_positive
+from .._callers import entry_point
 from .._certification.certify import certify_data, input_shape
 from .._certification.data import Data
 from .._certification.settings import Settings
@@ -69,6 +70,7 @@ class CertifiedAccuracy(Metric):
         else:
             super().__setattr__(name, value)
 
+    @entry_point
     def update(self, images: Any, labels: Any = None) -> None:
         data = Data(images, labels, self.eps, self.norm, input_shape(self.net))
         if self.time_budget is not None:
@@ -87,6 +89,7 @@ class CertifiedAccuracy(Metric):
     def _add(self, counts: Counts) -> None:
         self.counts = self.counts + self.counts.new_tensor(counts)
 
+    @entry_point
     def sync(self, *args: Any, **options: Any) -> None:
         """``compute`` begins here, and the backlog has to be done before the exchange."""
         self._add(self._backlog.finish(self.net, self._settings, self.time_budget or math.inf))

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._arguments import check_positive
+from .._callers import entry_point
 from .._errors import OutOfTimeError
 from .._formats.files import FormatError, PathLike
 from .._formats.onnx.loading import read_onnx
@@ -23,7 +24,7 @@ from .._ladder.problems import TIMEOUT
 from .._methods import Auto
 from .._module import captured, wrap
 from .._network import Network
-from .._resources import DEFAULT_MEMORY, Budget
+from .._resources import Budget
 from .cases import CaseProblem, open_cases
 from .witnesses import witness_at
 
@@ -56,13 +57,14 @@ class Verification:
         return "sat\n(" + "\n ".join(pairs) + ")"
 
 
+@entry_point
 def verify(
     network: PathLike,
     property: PathLike,
     *,
     timeout: float = 60.0,
     device: str | torch.device = "cpu",
-    memory_budget: int = DEFAULT_MEMORY,
+    memory_budget: int | None = None,
     output: str | None = None,
 ) -> Verification:
     """Decides a VNN-LIB ``property`` of an ONNX ``network`` within ``timeout`` seconds.
@@ -71,7 +73,8 @@ def verify(
     working memory on the ``device``. ``output`` names one of the network's several outputs.
     """
     check_positive(timeout, "timeout")
-    check_positive(memory_budget, "memory_budget")
+    if memory_budget is not None:
+        check_positive(memory_budget, "memory_budget")
     budget = Budget(deadline=time.monotonic() + timeout)
     try:
         unsafe = read_vnnlib(property, budget)
@@ -107,7 +110,7 @@ def verify(
             raise FormatError(property, cause)
     try:
         with captured(net) as model, torch.no_grad():
-            budget = replace(budget, memory=model.budget.memory)
+            budget = replace(model.budget, deadline=budget.deadline)
             result = _decide(model, runtime, unsafe.cases, budget)
             return replace(result, _headings=tuple(unsafe.declared.headings))
     except OutOfTimeError:
@@ -119,7 +122,10 @@ def verify(
 def _decide(network: Network, runtime: Runtime, cases: list[Case], budget: Budget) -> Verification:
     # One instance has all the time, so a small network gets many starts for its attack.
     starts = max(2, min(256, 50_000 // network.graph().total))
-    ladder, reasons = Ladder(Auto(), network.device, budget, starts=starts), []
+    ladder, reasons = (
+        Ladder(Auto(), network.device, budget, starts=starts, workers=torch.get_num_threads()),
+        [],
+    )
     replay = partial(witness_at, network, runtime)
     problems = (CaseProblem(network, case, replay) for case in open_cases(network, cases, budget))
     for finding in ladder.climb(problems):

@@ -161,13 +161,21 @@ def test_workers_start_from_a_script_with_no_main_guard(tmp_path):
         import torch, krelu_torch as kr
         from krelu_torch import _parallel
         _parallel._WORTH_SECONDS = -1
+        # This process takes no job while there is a worker, so the worker has to do them all.
+        helpers, used = _parallel._Helpers, []
+        take, start = helpers._take, helpers.start
+        def counted_start(self, count):
+            used.append(count)
+            start(self, count)
+        helpers.start = counted_start
+        helpers._take = lambda self, w=None: None if w is None and used[-1] > 0 else take(self, w)
         torch.manual_seed(0)
         model = torch.nn.Sequential(torch.nn.Linear(4, 20), torch.nn.ReLU(), torch.nn.Linear(20, 3))
         x = torch.randn(8, 4)
         options = dict(eps=0.5, method=kr.KReLUDual(2, 5), attack=False)
         one, two = (kr.certify(model, x, workers=n, **options) for n in (1, 2))
         assert one.status == two.status and torch.allclose(one.margin, two.margin, atol=1e-3)
-        assert _parallel._Pool.used > 0 and "krelu-dual" in two.decided_by
+        assert max(used) == 1 and "krelu-dual" in two.decided_by
     """
     (tmp_path / "script.py").write_text(textwrap.dedent(script))
     subprocess.run([sys.executable, str(tmp_path / "script.py")], check=True, timeout=120)

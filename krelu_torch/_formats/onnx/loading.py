@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._callers import entry_point
 from ..._errors import UnsupportedModelError
 from .. import kinds
 from ..files import FormatError, PathLike, read_bytes
@@ -76,6 +77,7 @@ class OnnxModule(nn.Module):
         )
 
 
+@entry_point
 def load_onnx(path: PathLike, *, output: str | None = None) -> nn.Module:
     """An ONNX or .nnet file, gzipped or not, as a plain module that is ready for ``wrap``.
 
