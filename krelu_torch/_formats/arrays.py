@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,6 +37,7 @@ _PAIRS = {
     "features": "labels",
 }
 _LABELS = ("labels", "y_test", "y", "targets", "arr_1", "label", "target")
+_FORMAT_WORD = re.compile(r"idx\d?|u?byte|int|short|float|double|gz|bin|dat")
 #: By the third byte of an IDX file.
 _IDX_TYPES = {8: ">u1", 9: ">i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
@@ -50,10 +52,13 @@ def read_arrays(path: Path, content: bytes, kind: Kind, allow_pickle: bool) -> A
     stored = stored.tensors if isinstance(stored, TensorDataset) else stored
     if isinstance(stored, Tensor | np.ndarray):
         return _array(path, stored), None
-    if isinstance(stored, tuple | list) and len(stored) == 2 and np.ndim(stored[0]) > 1:
+    if isinstance(stored, tuple | list) and len(stored) == 2 and _array(path, stored[0]).ndim > 1:
         return _array(path, stored[0]), _array(path, stored[1])
     if isinstance(stored, Mapping):
-        return _by_name(path, {str(name).lower(): field for name, field in stored.items()})
+        # Of two names that differ only in case, neither may hide the other.
+        names = {name: str(name).lower() for name in stored}
+        names = {name: str(name) if low in stored else low for name, low in names.items()}
+        return _by_name(path, {names[name]: field for name, field in stored.items()})
     raise FormatError(
         path,
         f"it holds a {type(stored).__name__}; store the images as one tensor, as a pair with their "
@@ -81,7 +86,8 @@ def _array(path: Path, field: Any) -> np.ndarray:
             field = field.float() if field.dtype == torch.bfloat16 else field
         array = np.asarray(field)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise FormatError(path, f"it holds no array of numbers ({error})") from error
+        cause = f"it holds no array of numbers ({error}); stack all images into one tensor"
+        raise FormatError(path, cause) from error
     if not array.ndim:
         raise FormatError(path, "it holds a single value, and not one row for each image")
     return array
@@ -114,15 +120,24 @@ def _by_name(path: Path, fields: dict[str, Any]) -> Arrays:
 
 def read_idx_files(path: Path) -> Arrays:
     """An IDX file of images, and the one beside it that has "labels" in its name instead."""
-    pixels, (stem, found, _) = _read_idx(path), path.name.rpartition("images")
+    pixels, (stem, found, rest) = _read_idx(path), path.name.rpartition("images")
     if pixels.ndim < 2:
         raise FormatError(path, "this IDX file holds labels; name the one with the images")
     beside = (p for p in sorted(path.parent.iterdir()) if p.name.startswith(stem + "labels"))
+    beside = (
+        p for p in beside if _split_in(p.name.removeprefix(stem + "labels")) == _split_in(rest)
+    )
     if not found or (file := next(filter(Path.is_file, beside), None)) is None:
         return pixels, None
     labels = _read_idx(file)
     # QMNIST has a row of numbers for each image, of which the first is its class.
     return pixels, labels[:, 0] if labels.shape[1:] == (8,) and labels.max() > 1 else labels
+
+
+def _split_in(ending: str) -> list[str]:
+    """The words of a file's name that do not just describe the format."""
+    words = re.findall(r"[a-z0-9]+", ending.lower())
+    return [word for word in words if not _FORMAT_WORD.fullmatch(word)]
 
 
 def _read_idx(path: Path) -> np.ndarray:

@@ -65,7 +65,7 @@ def _in_order(columns: list[int], names: list[str]) -> list[int]:
 
 def _rows(lines: list[str]) -> tuple[list[str], list[_Row]]:
     """The last heading before the data, and the data."""
-    sample = [line for line in lines if line.strip()][-20:]
+    sample = [line for line in lines if line.strip() and not line.startswith("```")][-20:]
     # A comma is a decimal mark wherever another separator is in use.
     separator = next(
         (s for s in ";\t|," if 2 * sum(s in line for line in sample) > len(sample)), " "

@@ -5,6 +5,8 @@ import pytest
 from PIL import Image
 
 from krelu_torch._formats import datasets
+from krelu_torch._formats.arrays import read_arrays, read_idx_files
+from krelu_torch._formats.kinds import NUMPY
 from krelu_torch._formats.pixels import scaled, shaped
 
 CLEAN = "7,0,128,255,3\n2,9,0,0,64\n"
@@ -88,3 +90,17 @@ def test_image_folders_and_arrays(tmp_path):
     np.savez(tmp_path / "d.npz", images=np.array([{}]), labels=[0])
     with pytest.raises(ValueError, match="plain arrays"):
         datasets.read_images(str(tmp_path / "d.npz"))
+
+
+def test_idx_images_take_the_labels_of_their_own_split(tmp_path):
+    (tmp_path / "images-val.idx").write_bytes(bytes([0, 0, 8, 2, 0, 0, 0, 1, 0, 0, 0, 2, 5, 6]))
+    (tmp_path / "labels-test.idx").write_bytes(bytes([0, 0, 8, 1, 0, 0, 0, 1, 3]))
+    assert read_idx_files(tmp_path / "images-val.idx")[1] is None
+    (tmp_path / "labels-val.idx1.gz").write_bytes(gzip.compress(bytes([0, 0, 8, 1, 0, 0, 0, 1, 7])))
+    assert read_idx_files(tmp_path / "images-val.idx")[1].tolist() == [7]
+
+
+def test_names_that_differ_only_in_case(tmp_path):
+    np.savez(path := tmp_path / "d.npz", x=np.ones((2, 3)), y=[0, 1], Y=[1, 0])
+    with pytest.warns(UserWarning, match="Y could be them too"):
+        assert read_arrays(path, path.read_bytes(), NUMPY, False)[1].tolist() == [0, 1]

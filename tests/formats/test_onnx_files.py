@@ -236,3 +236,29 @@ def test_a_bad_nnet_file_names_the_place(old, new, cause, tmp_path):
     (tmp_path / "n.nnet").write_text(NNET.replace(old, new))
     with pytest.raises(ValueError, match=cause):
         kr.load_onnx(tmp_path / "n.nnet")
+
+
+def with_a_class(path, *nodes, **weights):
+    """Its outputs are the scores ``s``, which are the inputs, and the class ``c``."""
+    saved(path, [node("Identity", ["x"], ["s"]), *nodes], [1, 2], outputs=("c", "s"), **weights)
+    model = onnx.load(path)
+    model.graph.output[0].type.tensor_type.elem_type = onnx.TensorProto.INT64
+    onnx.save(model, path)
+    return path
+
+
+def test_the_files_own_rule_holds_for_its_scores(tmp_path):
+    path = with_a_class(tmp_path / "m.onnx", node("ArgMin", ["s"], ["c"], axis=1))
+    assert kr.load_onnx(path)(torch.tensor([[0.9, 0.1]])).argmax() == 1
+
+
+def test_a_class_that_the_scores_do_not_explain(tmp_path):
+    nodes = node("ArgMax", ["s"], ["a"], axis=1), node("Sub", ["one", "a"], ["c"])
+    with pytest.warns(UserWarning, match="by another rule"):
+        kr.load_onnx(with_a_class(tmp_path / "m.onnx", *nodes, one=1))
+
+
+def test_the_largest_of_one_score_is_no_class(tmp_path):
+    path = saved(tmp_path / "m.onnx", [node("ArgMax", ["x"], ["y"], axis=1)], [1, 1])
+    with pytest.raises(ValueError, match="not one class for an input"):
+        kr.load_onnx(path)

@@ -158,7 +158,7 @@ def _check_decision(path: PathLike, scores: Scores, shape: tuple[int, ...], batc
         return
     axis = next((own.i for own in scores.decides.attribute if own.name == "axis"), 0) % len(shape)
     rows = batched and len(shape) > 1
-    if shape[axis] != math.prod(shape[rows:]) or (rows and not axis):
+    if not 1 < shape[axis] == math.prod(shape[rows:]) or (rows and not axis):
         cause = f"its {scores.decides.op_type} chooses along axis {axis} of scores {list(shape)}"
         raise FormatError(path, cause + ", and not one class for an input; export the scores")
 

@@ -15,14 +15,7 @@ from ..files import FormatError, PathLike
 FLOATS = {1: "float32", 10: "float16", 11: "float64"}
 _MOVES = ("Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _LOOK_UPS = ("ArrayFeatureExtractor", "Gather")
-_KEEP_THE_ORDER = (
-    *_MOVES,
-    "ArrayFeatureExtractor",
-    "Softmax",
-    "LogSoftmax",
-    "Sigmoid",
-    "Normalizer",
-)
+_KEEP_THE_ORDER = (*_MOVES, "Softmax", "LogSoftmax", "Sigmoid", "Normalizer")
 _PICK = "pick one by load_onnx(output=...), or --model-output"
 
 
@@ -52,11 +45,13 @@ def keep_scores(path: PathLike, graph: Any, wanted: str | None, *, literal: bool
             f"its output {name!r} is a class from {scores.decides.op_type}, which cannot be "
             "bounded. Export the scores before that, and state the property on those",
         )
-    related = [own for own in decisions if walker.root(own.name) == walker.root(scores.name)]
-    if decisions and not related and wanted is None:
+    related = [own for own in decisions if walker.explains(scores.name, own)]
+    unexplained = {other for other in _whole(graph) if outputs[other].decides is None} - {name}
+    if (len(related) < len(decisions) or unexplained) and wanted is None:
         warn(
             f"{path}: its output {name!r} is taken as the scores, but another output is a class "
-            f"that is chosen from other values. Its outputs are {_listed(outputs)}; {_PICK}"
+            "that is chosen from other values, or by another rule. "
+            f"Its outputs are {_listed(outputs)}; {_PICK}"
         )
     classes = next((own.classes for own in (scores, *related) if own.classes), None)
     if classes and classes != list(range(len(classes))) and not literal:
@@ -64,6 +59,10 @@ def keep_scores(path: PathLike, graph: Any, wanted: str | None, *, literal: bool
             f"{path}: its classes are {_listed(classes)}. Labels have to be their places in that "
             f"list, from 0 to {len(classes) - 1}"
         )
+    if scores.decides is None and wanted is None and not literal:
+        # The file's own rule holds for its scores.
+        rules = (own for own in related if own.name == name or own.decides.op_type == "ArgMin")
+        scores = next(rules, scores)
     if scores.decides is not None and scores.decides.op_type == "ArgMin":
         graph.node.append(helper.make_node("Neg", [scores.name], [f"minus {scores.name}"]))
         scores = scores._replace(name=f"minus {scores.name}")
@@ -75,16 +74,17 @@ def _listed(names: Any) -> str:
     return ", ".join(map(repr, list(names)[:20])) + ", ..." * (len(names) > 20)
 
 
+def _whole(graph: Any) -> set[str]:
+    """The outputs that hold whole numbers, truth values or names."""
+    return {out.name for out in graph.output if out.type.tensor_type.elem_type not in (0, *FLOATS)}
+
+
 def _chosen(path: PathLike, graph: Any, outputs: dict[str, Scores], wanted: str | None) -> str:
     names = list(outputs)
     if not names:
         raise FormatError(path, "it has no output; is the file truncated?")
     if wanted is None:
-        whole = {
-            value.name
-            for value in graph.output
-            if value.type.tensor_type.elem_type not in (0, *FLOATS)
-        }
+        whole = _whole(graph)
         plain = [n for n, own in outputs.items() if own.decides is None and n not in whole]
         candidates = plain or [n for n, own in outputs.items() if own.decides is not None] or names
         wanted = candidates[0] if len(candidates) == 1 else "logits"
@@ -134,7 +134,17 @@ class _Walker:
                 break
         return Scores(output)
 
-    def root(self, name: str) -> str:
+    def explains(self, name: str, decision: Scores) -> bool:
+        """Whether the decision is taken on this value, up to scale."""
+        node = self._makers.get(name := self._root(name))
+        # Of a linear classifier's two scores, scikit-learn puts out the second.
+        kinds = node and node.op_type, decision.decides.op_type
+        if node is not None and kinds == ("ArrayFeatureExtractor", "LinearClassifier"):
+            is_second = node.input[1] in self._weights and self._entries(node.input[1]) in (1, [1])
+            name = node.input[0] if is_second and len(decision.classes or ()) == 2 else name
+        return self._root(name) == self._root(decision.name)
+
+    def _root(self, name: str) -> str:
         """The earliest value of which this one only rescales the entries."""
         while (node := self._makers.get(name)) is not None and node.op_type in _KEEP_THE_ORDER:
             name = node.input[0]
