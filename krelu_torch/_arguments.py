@@ -55,8 +55,9 @@ def _from_frame(frame: Any, name: str) -> Tensor:
 
 
 def columns_of(value: Any) -> tuple[str, ...] | None:
-    """A DataFrame's, if they have names."""
-    columns = tuple(value.columns) if hasattr(value, "columns") else ()
+    """A DataFrame's, or the index of a Series, if those are names."""
+    names = getattr(value, "columns", getattr(value, "index", ()))
+    columns = () if callable(names) else tuple(names)
     return columns if columns and all(isinstance(column, str) for column in columns) else None
 
 

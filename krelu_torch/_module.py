@@ -32,7 +32,7 @@ from ._resources import DEFAULT_MEMORY, Budget, memory_on
 from ._rounding import rounded_down
 from ._runners import handing_through, without_runners
 from ._tensors import converted
-from ._units import Normalisation, Units, as_domain, as_normalisation
+from ._units import Normalisation, Units, agreed_columns, as_domain, as_normalisation
 
 
 def wrap(
@@ -112,11 +112,13 @@ class BoundedModule(nn.Module):
         )
         budget = memory_budget and math.ceil(memory_budget)
         probe = noise_like(torch.zeros(self.input_shape, device="cpu"), [1.0]).to(_like(self))
-        options = Options(domain, normalized, output, threshold, budget)
+        pairs = (pair for pair in (domain, normalized) if isinstance(pair, tuple | list))
+        columns = agreed_columns(*map(columns_of, itertools.chain([example], *pairs)))
+        options = Options(domain, normalized, output, threshold, budget, columns)
         options = inherited(options, model, probe, _options_of)
         self.domain = as_domain(options.domain, self.input_shape)
         self._normalized = as_normalisation(options.normalized, self.input_shape)
-        self._head, self._columns = Head(options.output, options.threshold), columns_of(example)
+        self._head, self._columns = Head(options.output, options.threshold), options.columns
         self.memory_budget = options.memory_budget or DEFAULT_MEMORY
         self._budget_is_stated = options.memory_budget is not None
         # A subclass's own forward may not be ready to run yet.
@@ -206,6 +208,7 @@ class BoundedModule(nn.Module):
     def _working(self, region: Region, precise: bool = False) -> Iterator[tuple[Network, InputSet]]:
         with captured(self) as network:
             network.check_region(region)
+            network.check_on(region)
             yield network, network.inputs(region, precise)
 
 
@@ -263,8 +266,8 @@ def _stated_budget(net: BoundedModule) -> int | None:
 def _options_of(module: nn.Module) -> Options | None:
     if not isinstance(module, BoundedModule):
         return None
-    head, budget = module._head, _stated_budget(module)
-    return Options(module.domain, module._normalized, head.output, head.threshold, budget)
+    head, rest = module._head, (_stated_budget(module), module._columns)
+    return Options(module.domain, module._normalized, head.output, head.threshold, *rest)
 
 
 def _lower(

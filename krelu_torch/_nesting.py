@@ -17,8 +17,11 @@ from torch import Tensor, nn
 
 from ._arithmetic import exact_arithmetic
 from ._errors import warn
+from ._graph.heads import Head
 from ._models import evaluating
+from ._rounding import gamma
 from ._runners import handing_through
+from ._units import agreed_columns, as_normalisation
 
 
 class Options(NamedTuple):
@@ -29,9 +32,8 @@ class Options(NamedTuple):
     output: Any = None
     threshold: float | None = None
     memory_budget: int | None = None
-
-
-_OF_THE_INPUT, _OF_THE_OUTPUT = ("domain", "normalized"), ("output", "threshold")
+    #: The names of the example's columns.
+    columns: tuple[str, ...] | None = None
 
 
 @dataclass
@@ -53,22 +55,64 @@ def inherited(
     """
     uses, returned = _uses(model, x, options_of)
     found: dict[str, list[Any]] = {name: [] for name in Options._fields}
-    lost = []
+    lost, units_of_domains = list[str](), []
     for use in uses:
-        for name, value in use.options._asdict().items():
-            if value is None or getattr(stated, name) is not None:
+        own, through = use.options, _is_the_input(use.given, x)
+        carried = _of_the_output(use, stated.output, returned)
+        carried |= {"memory_budget": True, "columns": through or None}
+        carried |= {"domain": through, "normalized": through}
+        if through:
+            domain, normalized = (_in_shape(pair, use.given.shape, x.shape) for pair in own[:2])
+            own = own._replace(domain=domain, normalized=normalized)
+            units_of_domains += [own.normalized] * (own.domain is not None)
+        for name, value in own._asdict().items():
+            if value is None or getattr(stated, name) is not None or carried[name] is None:
                 continue
-            if name in _OF_THE_INPUT and _is_the_input(use.given, x):
-                found[name].append(_in_shape(value, use.given.shape, x.shape))
-            elif name in _OF_THE_INPUT:
-                lost += [name] * (value is not False)
-            elif name not in _OF_THE_OUTPUT or use.returned is returned is not None:
+            if carried[name]:
                 found[name].append(value)
-            elif name == "threshold" and isinstance(returned, Tensor) and returned.numel() == 1:
+            elif value is not False:
                 lost.append(name)
     if lost := [name for name in dict.fromkeys(lost) if not found[name]]:
         warn(_not_inherited(lost))
-    return stated._replace(**{name: _agreed(name, all) for name, all in found.items() if all})
+    domains = found.pop("domain")
+    options = stated._replace(**{name: _agreed(name, all) for name, all in found.items() if all})
+    if not domains:
+        return options
+    units = as_normalisation(options.normalized, tuple(x.shape[1:]))
+    domains = [_in_units(*pair, units) for pair in zip(domains, units_of_domains, strict=True)]
+    return options._replace(domain=_agreed("domain", domains))
+
+
+def _of_the_output(use: _Use, output: Any, returned: Any) -> dict[str, bool | None]:
+    """Whether ``output`` and ``threshold`` carry over. ``None`` is for one that cannot matter."""
+    if use.returned is returned is not None and output is None:
+        return {"output": True, "threshold": True}
+    outer, inner = _picked(output, returned), _picked(use.options.output, use.returned)
+    if outer is None:
+        return {"output": None, "threshold": None}
+    has_chosen = isinstance(returned, Tensor) or outer is inner or inner is None
+    return {
+        "output": None if has_chosen else False,
+        "threshold": outer is inner if outer.numel() == 1 else None,
+    }
+
+
+def _picked(output: Any, returned: Any) -> Tensor | None:
+    with suppress(Exception):
+        return Head(output).pick(returned)
+    return None
+
+
+def _in_units(domain: Any, old: Any, new: Any) -> Any:
+    """The same inputs under another normalisation, rounded outwards."""
+    if not (old or new) or (old and new and _same(old, new)):
+        return domain
+    (old_mean, old_std), (mean, std) = old or (0.0, 1.0), new or (0.0, 1.0)
+    sides = []
+    for sign, side in zip((-1, 1), domain, strict=True):
+        size = (side.abs() + abs(old_mean)) / old_std * std + abs(mean)
+        sides.append((side - old_mean) / old_std * std + mean + sign * gamma(8, side.dtype) * size)
+    return tuple(sides)
 
 
 def _uses(
@@ -113,7 +157,7 @@ def _is_the_input(given: Tensor | None, x: Tensor) -> bool:
 
 def _in_shape(pair: Any, inner: torch.Size, outer: torch.Size) -> Any:
     """A domain or a normalisation, for the same entries in the ``outer`` shape."""
-    if inner == outer or pair is False:
+    if inner == outer or not pair:
         return pair
     return tuple(t if not t.dim() else t.expand(inner).reshape(outer)[0] for t in pair)
 
@@ -121,6 +165,8 @@ def _in_shape(pair: Any, inner: torch.Size, outer: torch.Size) -> Any:
 def _agreed(name: str, values: list[Any]) -> Any:
     if name == "memory_budget":
         return min(values)
+    if name == "columns":
+        return agreed_columns(*values)
     for other in values[1:]:
         if not _same(values[0], other):
             raise ValueError(

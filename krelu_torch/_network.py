@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ._arithmetic import working_dtype
 from ._errors import UnsupportedModelError
 from ._graph.checking import RANDOM_OR_STATEFUL, check_agreement, check_weights, noise_like
+from ._graph.distributions import WITHOUT_VALIDATION
 from ._graph.fingerprint import Fingerprint
 from ._graph.graph import Graph
 from ._graph.heads import Head, classes_of
@@ -29,10 +30,11 @@ from ._query import Query
 from ._regions import Region
 from ._resources import Budget
 from ._rounding import float64_device
-from ._units import Units
+from ._units import Units, agreed_columns
 
 # Far enough out to open any gate that a model keeps shut near its images, and within float16.
 _FAR = 1e4
+_SPOT_CHECKS = 4
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,16 @@ class Network:
         outputs = check_agreement(self.run, self.graph(), self.placed(inputs), self.like().dtype)
         return classes_of(outputs, len(inputs), self.threshold).cpu()
 
+    def check_on(self, region: Region) -> None:
+        """Holds the graph against the model on the region's first images.
+
+        Noise may not open the gate behind which a model mixes a batch, and a hook may be new.
+        """
+        images = self.placed(region._map(lambda tensor: tensor[:_SPOT_CHECKS])._images(self.units))
+        if len(images):
+            dtype = self.like().dtype
+            check_agreement(self._run_batch, self.graph(), images, dtype, unless_overflowing=True)
+
     def classify(self, image: Tensor) -> int:
         """The model's own class for a batch of one."""
         return int(classes_of(self.run(image), 1, self.threshold))
@@ -166,7 +178,7 @@ class Network:
                 f"the inputs are on the device {inputs.device}, but the model is on "
                 f"{self.device}; move one of them with .to()"
             )
-        self.units.check_columns(region._columns)
+        agreed_columns(self.units.columns, region._columns)
         self.units.check_inside(region._images(self.units))
 
     def inputs(self, region: Region, precise: bool = False) -> InputSet:
@@ -207,6 +219,9 @@ class Network:
         traced.check()
         probes = self._noise([0.05, 0.3, 1.0, 1.0])
         outputs = check_agreement(self._run_batch, traced.graph, probes, like.dtype)
+        if not bool(outputs.isfinite().all()):
+            # A logarithm or a root has made NaN of the noise, and NaN agrees with itself.
+            check_agreement(self._run_batch, traced.graph, probes.sigmoid(), like.dtype)
         return traced.graph, tuple(outputs.shape[1:])
 
     def _is_same_far_out(self, traced: Trace) -> bool:
@@ -216,7 +231,8 @@ class Network:
 
     def _run_batch(self, inputs: Tensor) -> Tensor:
         try:
-            return self.run(inputs)
+            with WITHOUT_VALIDATION:
+                return self.run(inputs)
         except (RuntimeError, ValueError, AssertionError) as error:
             problem = f"the model fails on a batch of {len(inputs)} ({error})"
             raise UnsupportedModelError([problem + ". Let the batch size be free"]) from error

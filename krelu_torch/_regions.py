@@ -27,7 +27,7 @@ from ._rounding import (
     up,
 )
 from ._tensors import converted
-from ._units import Units
+from ._units import Units, agreed_columns
 
 
 class Region(ABC):
@@ -71,7 +71,10 @@ class Ball(Region):
 
     def __init__(self, center: Any, eps: Any, norm: float | str = "inf") -> None:
         self.center = owned(as_inputs(center, "the images"))
-        self._placed, self._columns = isinstance(center, Tensor), columns_of(center)
+        self._placed, self._columns = (
+            isinstance(center, Tensor),
+            agreed_columns(columns_of(center), columns_of(eps)),
+        )
         self.norm = as_norm(norm)
         self.eps = eps_for(as_eps(eps), len(self.center), tuple(self.center.shape[1:]), self.norm)
 
@@ -136,8 +139,8 @@ class Box(Region):
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_side(lower, "lower"), _as_side(upper, "upper")
-        self._placed, self._columns = isinstance(lower, Tensor), columns_of(lower)
-        Units(columns=self._columns).check_columns(columns_of(upper))
+        self._placed = isinstance(lower, Tensor)
+        self._columns = agreed_columns(columns_of(lower), columns_of(upper))
         if (self.lower.shape, self.lower.device) != (self.upper.shape, self.upper.device):
             raise ValueError(
                 f"lower ({list(self.lower.shape)} on {self.lower.device}) and upper "

@@ -85,6 +85,19 @@ def as_domain(domain: Any, shape: tuple[int, ...]) -> Bounds | None:
     return Bounds(lower, upper)
 
 
+def agreed_columns(*named: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    """The first that has names. A model takes its inputs by place, so none may have moved."""
+    first, *others = [columns for columns in named if columns] or [()]
+    for given in others:
+        for own, other in zip(first, given, strict=False):
+            if own != other and other in first:
+                raise ValueError(
+                    f"the column {other!r} stands where {own!r} is expected; put the columns in "
+                    "one order, as in frame[example.columns]"
+                )
+    return first or None
+
+
 @dataclass(frozen=True)
 class Units:
     """What the user has said of the inputs. With a normalisation, ``domain`` is in pixels."""
@@ -114,15 +127,6 @@ class Units:
             return None
         images = images.detach().cpu().double()
         return Bounds(self.limits.lower.minimum(images), self.limits.upper.maximum(images))
-
-    def check_columns(self, given: tuple[str, ...] | None) -> None:
-        """A model takes its inputs by their places, so a name may not have moved."""
-        for own, other in zip(self.columns or (), given or (), strict=False):
-            if own != other and other in (self.columns or ()):
-                raise ValueError(
-                    f"the column {other!r} stands where {own!r} is expected; put the columns in "
-                    "one order, as in frame[example.columns]"
-                )
 
     def check_inside(self, images: Tensor) -> None:
         if self.limits is None or self.domain is None or not images.numel():

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._callers import entry_point
+from .._errors import warn
 from .._formats.files import PathLike
 from .._methods import Method
 from .._module import BoundedModule, captured, wrap
@@ -69,6 +70,8 @@ def certify(
             in any order of summation, and not only in real arithmetic.
     """
     data = Data(images, labels, eps, norm, input_shape(net))
+    if deployed and any(map(torch.is_autocast_enabled, ("cpu", "cuda"))):
+        warn("deployed=True is about the model in its own dtype, and not as autocast runs it")
     settings = Settings.of(data.norm, method, timeout, attack, workers, deployed)
     return certify_data(net, data, settings, progress, out, client)
 

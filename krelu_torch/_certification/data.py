@@ -12,14 +12,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import RandomSampler
 
 from .._arguments import as_eps, as_labels, as_norm, as_tensor, columns_of, eps_for, for_each_image
 from .._errors import warn
 from .._network import Network
 from .._regions import Ball, Region, own_region
+from .._units import agreed_columns
 from .labels import warn_of_other_labels
-from .sources import CHUNK, Item, as_source, length_of, normalize_in, read_batches
+from .sources import CHUNK, Item, as_source, length_of, normalize_in, read_batches, shuffles
 
 _ANY_CLASSES = 1 << 62
 
@@ -66,6 +66,7 @@ class Data:
         self._labels = None if labels is None else as_tensor(labels, "labels").detach().clone()
         self._whole: Region | None = None
         self._source: Any = None
+        self._eps_columns = columns_of(eps)
         if (region := own_region(images, eps, norm)) is not None:
             self._whole, self.norm = region._map(lambda t: t.detach().clone()), region.norm
         else:
@@ -77,12 +78,12 @@ class Data:
             if isinstance(self._source, Tensor):
                 source = self._source.detach()
                 self._whole = Ball(source if len(source) else source.float(), self._eps, self.norm)
-                self._whole._columns = columns_of(images)
+                self._whole._columns = agreed_columns(columns_of(images), self._eps_columns)
         self.count = length_of(self._source) if self._whole is None else len(self._whole._example)
         self._reading: Iterator[tuple[Region, Item | None]] | None = None
         if self._labels is not None and self.count is not None:
             self._labels = as_labels(self._labels, self.count, _ANY_CLASSES)
-        if self._labels is not None and isinstance(getattr(images, "sampler", 0), RandomSampler):
+        if self._labels is not None and shuffles(images):
             warn("the loader shuffles, so the labels passed beside it do not match its images")
 
     def example(self) -> Tensor | None:
@@ -158,12 +159,14 @@ class Data:
             if not start:
                 eps = eps_for(self._eps, self.count, tuple(images.shape[1:]), self.norm)
                 each = eps.dim() > 0 and len(eps) > 1
+                if each and shuffles(self._source):
+                    warn("the loader shuffles, so eps goes by its order, and not by the data set's")
             rows = slice(start, start := start + len(images))
             if each and start > len(eps):
                 raise ValueError(f"eps has {len(eps)} values, but there are more images than that")
             if len(images):
                 ball = Ball(images, for_each_image(eps[rows], images) if each else eps, self.norm)
-                ball._columns = item.columns
+                ball._columns = agreed_columns(item.columns, self._eps_columns)
                 yield ball, item
         if each and start < len(eps):
             raise ValueError(f"eps has {len(eps)} values for {start} images; pass one for each")

@@ -39,7 +39,14 @@ def _doubt(item: Item, labels: Tensor | None, classes: int, passed: bool) -> str
                 "meant, pass pairs of images and class indices, or the images alone"
             )
         fits = other.dtype.kind in "buif" and other.min() >= 0 and other.max() < classes
-        if isinstance(name, int) and fits and not np.array_equal(other, used):
+        if not fits or np.array_equal(other, used):
+            continue
+        if any(word in str(name).lower() for word in ("label", "target", "class")):
+            return (
+                f"a batch's field {name!r} differs from its labels, and could be them too. To say "
+                "which is meant, pass pairs of images and labels"
+            )
+        if isinstance(name, int):
             return (
                 f"a batch's second entry is taken as the labels, but its entry {name + 1} could be "
                 "them too. To say which is meant, pass pairs of images and labels"

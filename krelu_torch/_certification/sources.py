@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .._arguments import as_inputs, as_tensor, columns_of
@@ -29,11 +30,26 @@ class Item(NamedTuple):
     columns: tuple[str, ...] | None
 
 
+class _Copying(Dataset[Any]):
+    """A data set may refill one tensor for each sample, and a loader fetches many at a time."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> Any:
+        sample = tree_map_only(Tensor, Tensor.clone, self.dataset[index])
+        return tree_map_only(np.ndarray, np.copy, sample)
+
+
 def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[Any]:
     """All images as one tensor, or else an iterable of batches. ``shape`` is one input's."""
     if isinstance(images, Dataset):
-        size = None if isinstance(images, IterableDataset) else CHUNK
-        return DataLoader(images, size, generator=torch.Generator())
+        if isinstance(images, IterableDataset):
+            return DataLoader(images, None, generator=torch.Generator())
+        return DataLoader(_Copying(images), CHUNK, generator=torch.Generator())
     if isinstance(images, Mapping) or _is_pair(images):
         return [images]
     if _is_array(images) or _is_list_of_images(images, shape):
@@ -149,6 +165,13 @@ def length_of(source: Any) -> int | None:
     except TypeError:
         return None
     return count - count % source.batch_size if source.drop_last else count
+
+
+def shuffles(loader: Any) -> bool:
+    """Whether it draws its images in a random order, by any of torch's samplers."""
+    parts = [getattr(loader, name, None) for name in ("batch_sampler", "sampler")]
+    drawn = "Random" in type(loader).__name__ or getattr(loader, "shuffle", None) is True
+    return drawn or any(shuffles(part) for part in parts if part is not None)
 
 
 def normalize_in(item: Any, depth: int = 12) -> Any:

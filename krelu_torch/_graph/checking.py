@@ -43,9 +43,13 @@ def check_weights(model: nn.Module, graph: Graph, like: Tensor) -> None:
 
 
 @torch.no_grad()
-def check_agreement(run: Run, graph: Graph, inputs: Tensor, dtype: torch.dtype) -> Tensor:
+def check_agreement(
+    run: Run, graph: Graph, inputs: Tensor, dtype: torch.dtype, *, unless_overflowing: bool = False
+) -> Tensor:
     """Runs both on a batch, and refuses with the cause if they differ. Returns ``run(inputs)``."""
     outputs = run(inputs)
+    if unless_overflowing and not bool(outputs.isfinite().all()):
+        return outputs
     values = graph.values(inputs.to(dtype))
     ours, rounding = values[-1].flatten(1), torch.finfo(inputs.dtype).eps
     # Rounding inside the model scales with its inner values, which may dwarf the outputs.

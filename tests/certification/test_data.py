@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import krelu_torch as kr
-from tests.support import by_hand, dense, no_warning
+from tests.support import Apply, by_hand, dense, no_warning
 
 IMAGES, LABELS = torch.tensor([[0.25], [0.8], [0.3]]), torch.tensor([0, 0, 1])
 
@@ -169,3 +169,86 @@ def test_a_data_frames_faults_name_their_column():
         kr.certify(net, frame.assign(debt="high"), eps=0.1)
     with pytest.raises(TypeError, match="text such as no"):
         kr.certify(net, frame, labels.map({0: "no", 1: "yes"}), eps=0.1)
+
+
+def test_a_data_set_that_refills_one_tensor():
+    class Refilling(torch.utils.data.Dataset):
+        buffer = torch.zeros(1)
+
+        def __len__(self):
+            return 3
+
+        def __getitem__(self, index):
+            return {"image": self.buffer.copy_(IMAGES[index]), "label": LABELS[index]}
+
+    expected = kr.certify(bump(), IMAGES, LABELS, eps=0.01, method="crown")
+    found = kr.certify(bump(), Refilling(), eps=0.01, method="crown")
+    assert found.status == expected.status and len(set(found.status)) > 1
+
+
+@pytest.mark.parametrize("kind", ["subset", "batches", "distributed"])
+def test_every_kind_of_shuffling_is_noticed(kind):
+    data = torch.utils.data
+    options = {
+        "subset": {"sampler": data.SubsetRandomSampler(range(3))},
+        "batches": {"batch_sampler": data.BatchSampler(data.RandomSampler(IMAGES), 2, False)},
+        "distributed": {"sampler": data.DistributedSampler(IMAGES, 1, 0)},
+    }[kind]
+    with pytest.warns(UserWarning, match="shuffles, so the labels"):
+        kr.certify(bump(), DataLoader(IMAGES, **options), LABELS, eps=0.01, method="ibp")
+    with pytest.warns(UserWarning, match="shuffles, so eps"):
+        kr.certify(bump(), DataLoader(IMAGES, **options), eps=[0.1, 0.2, 0.3], method="ibp")
+
+
+def test_a_second_field_that_is_named_as_labels():
+    batch = {"image": IMAGES, "label": LABELS, "true_label": 1 - LABELS}
+    with pytest.warns(UserWarning, match="true_label"):
+        kr.certify(bump(), batch, eps=0.01, method="ibp")
+
+
+def test_names_of_columns_hold_wherever_they_are_given():
+    frame, model = pd.DataFrame([[0.5, 0.25]], columns=["a", "b"], dtype="f"), dense(2, 2)
+    swapped, net = frame[["b", "a"]], kr.wrap(model, frame)
+    for call in (
+        lambda: kr.certify(nn.DataParallel(net), swapped, eps=0.1),
+        lambda: kr.certify(net, frame, eps=swapped),
+        lambda: kr.certify(net, frame.to_numpy(), eps=swapped),
+        lambda: net.bounds(kr.Ball(frame, swapped)),
+        lambda: kr.wrap(model, frame, normalized=(0, swapped.iloc[0])),
+        lambda: kr.wrap(model, frame, domain=(0, swapped.iloc[0])),
+    ):
+        with pytest.raises(ValueError, match="'b' stands where 'a'"):
+            call()
+
+
+def test_an_inner_head_outlasts_repacking():
+    inner = kr.wrap(by_hand(([[1]], [0])), IMAGES, threshold=0.7)
+    for pack in (lambda y: {"logits": y}, lambda y: (y,)):
+        outer = Apply(lambda x, net, pack=pack: pack(net(x)), inner)
+        assert kr.certify(outer, IMAGES, [0, 1, 0], eps=0.01).certified.all()
+    two = Apply(lambda x, net: {"logits": net(x), "robust": -net(x)}, dense(1, 2))
+    with pytest.warns(UserWarning, match="its own output"):
+        kr.wrap(Apply(lambda x, net: dict(net(x)), kr.wrap(two, IMAGES, output="robust")), IMAGES)
+
+
+@pytest.mark.parametrize(("normalized", "domain"), [(False, (-2, 2)), ((1, 2), (-3, 5))])
+def test_an_inner_domain_is_converted_to_the_outer_units(normalized, domain):
+    inner = kr.wrap(dense(1, 2), IMAGES, domain=(0, 1), normalized=(0.5, 0.25))
+    lower, upper = kr.wrap(inner, IMAGES, normalized=normalized).domain
+    assert 0 <= domain[0] - lower < 1e-13 and 0 <= upper - domain[1] < 1e-13
+
+
+def test_mixing_that_noise_does_not_show():
+    with pytest.raises(kr.UnsupportedModelError, match="mixes the images"):
+        kr.wrap(Apply(lambda x, f: (h := f(x.log())) - h.mean(0), dense(20, 3)), torch.ones(1, 20))
+    gated = kr.wrap(Apply(lambda x: x + (x.sum(0, keepdim=True) - 20).relu()), IMAGES)
+    hooked = kr.wrap(dense(1, 2), IMAGES)
+    hooked.register_forward_hook(lambda module, given, output: output - output.mean(0))
+    for net in (gated, hooked):
+        with pytest.raises(kr.UnsupportedModelError, match="mixes the images"):
+            net.bounds(kr.Ball(20 * IMAGES, 0.1))
+
+
+def test_deployed_does_not_cover_autocast():
+    with torch.autocast("cpu"), pytest.warns(UserWarning, match="autocast"):
+        kr.certify(bump(), IMAGES, eps=0.01, method="ibp", deployed=True)
