@@ -1,6 +1,7 @@
 """Every method on a second device: a stand-in always, and CUDA where there is one."""
 
 import copy
+from collections import Counter
 from contextlib import nullcontext
 
 import numpy as np
@@ -165,3 +166,26 @@ def test_cuts(device):
         return plain.with_shares({0: [*plain.shares[0], shares]}).run(ascent.Schedule(1)).plane()[0]
 
     torch.testing.assert_close(bound(device).cpu(), bound("cpu"), atol=1e-3, rtol=0)
+
+
+def test_off_the_cpu_no_convolution_loops_over_its_batch():
+    """Without cuDNN, CUDA's convolutions and its unfold do. So more images take no more calls."""
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            name = function.__name__.partition(".")[0]
+            looping = name in ("convolution", "convolution_backward", "im2col")
+            calls[name] += len(args[0]) if looping else 1
+            return function(*args, **(kwargs or {}))
+
+    model, x, counted = residual(), torch.rand(1, 2, 6, 6), []
+    expected = kr.wrap(model, x).bounds(kr.Ball(x, 0.1)).lower
+    with Accelerator(), torch.no_grad():
+        net = kr.wrap(model.to(DEVICE), x.to(DEVICE))
+        for count in (4, 4, 32):
+            ball, calls = kr.Ball(x.repeat(count, 1, 1, 1).to(DEVICE), 0.1), Counter()
+            with Counting():
+                lower = net.bounds(ball).lower
+            counted.append(calls)
+        torch.testing.assert_close(lower.cpu()[-1:], expected, atol=1e-4, rtol=0)
+    assert counted[1] == counted[2] and counted[2]["col2im"] > 0

@@ -196,13 +196,20 @@ def test_deployed_bounds_enclose_the_running_model(name):
 def test_convolutions_as_matrix_products(groups, options, extra):
     stride, padding, dilation = options
     x, weight, bias = torch.randn(2, 4, 9, 8), torch.randn(4, 4 // groups, 3, 2), torch.randn(4)
+    x, weight = x.requires_grad_(), weight.requires_grad_()
     back = (stride, padding, (extra % stride[0], 0), groups, dilation)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "_is_direct", lambda images, groups: False)
         forward = kernels.convolve(x, weight, bias, *options, groups)
         backward = kernels.convolve_transposed(x, weight, bias, *back)
-    torch.testing.assert_close(forward, F.conv2d(x, weight, bias, *options, groups))
-    torch.testing.assert_close(backward, F.conv_transpose2d(x, weight, bias, *back))
+    for found, expected in (
+        (forward, F.conv2d(x, weight, bias, *options, groups)),
+        (backward, F.conv_transpose2d(x, weight, bias, *back)),
+    ):
+        torch.testing.assert_close(found, expected)
+        seed = torch.randn_like(found)
+        gradients = [torch.autograd.grad(y, (x, weight), seed) for y in (found, expected)]
+        torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
 def exact_vertices(planes, limits, k):
