@@ -22,6 +22,8 @@ T = TypeVar("T")
 DEFAULT_MEMORY, _MOST_BY_DEFAULT = 1 << 30, 4 << 30
 # What a worker takes before it has any work: Python, torch and the solvers.
 _PROCESS_BYTES = 1 << 29
+# Python's lock is held for a good part of each piece, so further threads would only queue for it.
+_MOST_THREADS, _FOR_A_THREAD = 4, 1 << 27
 # On a CPU, passes over a tensor are fastest while it stays in cache.
 _CACHE_BYTES = 1 << 22
 # A step holds about this many tensors of the size of its largest. Off the CPU, the patches of
@@ -46,7 +48,12 @@ class Budget:
     deadline: float = math.inf
     stated: bool = False
     #: The cores that may search one image together.
-    threads: int = 1
+    cores: int = 1
+
+    @property
+    def threads(self) -> int:
+        """How many pieces of one search run side by side. Each needs memory of its own."""
+        return max(1, min(self.cores, _MOST_THREADS, self.memory // _FOR_A_THREAD))
 
     @property
     def seconds(self) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +14,12 @@ from .._dual.adam import Schedule
 from .._dual.ascent import Ascent, rows_at_once
 from .._dual.multipliers import typical_size
 from .._dual.relaxation import Relaxation
+from .._dual.sharing import side_by_side, threads_for
 from .._dual.tied import ascent_kind
 from .._proof.frontier import Frontier
 from .._resources import Budget
 from .._tensors import first_true, halves, parts
+from .._threads import Team, team_of
 from .choosing import most_urgent
 
 #: Takes a root and the signs of all neurons before it, and returns that linear piece's bound.
@@ -28,6 +31,14 @@ _MOST_RUNS = 6
 _QUICK_SECONDS = 0.05
 # A split's bookkeeping outweighs what it gains from fitting the cache.
 _CACHES, _ROOTS_FOR_A_CACHE = 6, 16
+
+
+class _Children(NamedTuple):
+    """As ``Frontier.branch`` takes them, with the inputs at which the worst of them are least."""
+
+    bound: Tensor
+    tables: list[Tensor]
+    points: Tensor | None
 
 
 class NeuronSearch:
@@ -54,17 +65,20 @@ class NeuronSearch:
         #: The entries that each block's splits take in a node.
         self.sizes = [block.size * (1 if block.is_hinge else 2) for block in blocks]
         self._at_once = rows_at_once(relaxation, stop, _CACHES)
+        # A piece may not take so long that the deadline slips, so they start small.
+        self._piece = min(32, self._at_once)
         # Choosing many nodes at once costs a few roots their order, and many roots nothing.
         caches = min(_CACHES, max(1, objective.shape[2] / _ROOTS_FOR_A_CACHE))
         self._least = max(1, rows_at_once(relaxation, stop, caches) // 2)
         #: If set, it gets the inputs ``[batch, points, inputs]`` where the worst nodes are least.
         self.watch: Callable[[Tensor], None] | None = None
 
+        kind = ascent_kind(relaxation, stop, objective)
+
         def root_nodes(roots: slice) -> list[Tensor]:
             if isinstance(start, Ascent):
                 ascent = start.run(Schedule(1, 0.0))
             else:
-                kind = ascent_kind(relaxation, stop, objective)
                 ascent = kind(relaxation, stop, objective[:, :, roots].contiguous()).run(start)
             self._first = ascent
             self._state_sizes = [state.shape[1] for state in ascent.states()]
@@ -73,7 +87,7 @@ class NeuronSearch:
             tables = ascent.lower.flatten(), scale, *self._stored(ascent)
             return [table.unflatten(0, (self._batch, -1)) for table in tables]
 
-        pieces = relaxation.budget.pieces(objective.shape[2], self._at_once, root_nodes)
+        pieces = side_by_side(relaxation, stop, objective, self._at_once, root_nodes, kind)
         bound, scale, state, choice = (
             torch.cat(tables, 1).flatten(0, 1) for tables in zip(*pieces, strict=True)
         )
@@ -94,27 +108,38 @@ class NeuronSearch:
         ``leaves``, or else keep their bound.
         """
         frontier, budget = self.frontier, self.relaxation.budget.within(seconds)
-        # A piece may not take so long that the deadline slips.
-        size = min(32, self._at_once)
-        while True:
-            frontier.close(finished(frontier))
-            if not len(frontier) or budget.seconds <= 0:
-                break
-            nodes = most_urgent(frontier, share, self._least)
-            if not nodes.numel():
-                break
-            is_leaf = (frontier.tables[2][frontier.slot[nodes.clamp(min=0)], 0] < 0) & (nodes >= 0)
-            if len(solved := nodes[is_leaf]):
-                nodes = nodes.masked_fill(is_leaf, -1)
-                nodes = nodes.gather(1, first_true(nodes >= 0))
-            while nodes.numel() and budget.seconds > 0:
-                began, half = time.monotonic(), max(1, size // 2)
-                self._split(nodes[:, :half])
-                quick = time.monotonic() - began < _QUICK_SECONDS * self._batch
-                nodes, size = nodes[:, half:], min(self._at_once, 4 * size) if quick else size
-            if len(solved):
-                self._close_leaves(solved, leaves, budget)
+        with team_of(budget.threads) as team:
+            while True:
+                frontier.close(finished(frontier))
+                if not len(frontier) or budget.seconds <= 0:
+                    break
+                # Threads gain the more, the larger their pieces are.
+                nodes = most_urgent(frontier, share, self._least * (3 * team.size - 2))
+                if not nodes.numel():
+                    break
+                choices = frontier.tables[2][frontier.slot[nodes.clamp(min=0)], 0]
+                if len(solved := nodes[is_leaf := (choices < 0) & (nodes >= 0)]):
+                    nodes = nodes.masked_fill(is_leaf, -1)
+                    nodes = nodes.gather(1, first_true(nodes >= 0))
+                self._split_all(nodes, team, budget)
+                if len(solved):
+                    self._close_leaves(solved, leaves, budget)
         return frontier.lower().reshape(share.shape)
+
+    def _split_all(self, nodes: Tensor, team: Team, budget: Budget) -> None:
+        """Each thread bounds the children of one piece at a time."""
+        while nodes.numel() and budget.seconds > 0:
+            began, count = time.monotonic(), max(1, self._piece // 2) * team.size
+            now = nodes[:, :count]
+            pieces = now.chunk(threads_for(self.relaxation, self.stop, 2 * now.shape[1]), 1)
+            found = team.map(self._children, pieces)
+            for parents, children in zip(pieces, found, strict=True):
+                self.frontier.branch(parents[parents >= 0], children.bound, children.tables)
+            if self.watch is not None:
+                self.watch(torch.cat([own.points for own in found if own.points is not None], 1))
+            if time.monotonic() - began < _QUICK_SECONDS * self._batch:
+                self._piece = min(self._at_once, 4 * self._piece)
+            nodes = nodes[:, count:]
 
     def _close_leaves(self, nodes: Tensor, leaves: LeafSolver | None, budget: Budget) -> None:
         frontier = self.frontier
@@ -143,7 +168,7 @@ class NeuronSearch:
         objective = as_columns(self.objective.index_select(0, root))
         return self._first.resumed(objective, states, parts(splits, self.sizes, 1), scales)
 
-    def _split(self, parents: Tensor) -> None:
+    def _children(self, parents: Tensor) -> _Children:
         """``parents`` is ``[batch, count]``. Where it has -1, any node is bounded and dropped."""
         frontier, (batch, count) = self.frontier, parents.shape
         twice = parents.clamp(min=0).repeat(1, 2).flatten()
@@ -156,14 +181,15 @@ class NeuronSearch:
         state.scatter_(1, variable, state.gather(1, variable) * goes_on)
         ascent, real = self._resumed(frontier.root[twice], signs, state), parents >= 0
         self._converge(ascent, frontier.bound[twice].reshape(batch, -1), real.repeat(1, 2))
-        children, parents = [ascent.lower.flatten(), signs, *self._stored(ascent)], parents[real]
+        children = [ascent.lower.flatten(), signs, *self._stored(ascent)]
         if batch > 1:
             first = real.flatten().nonzero()[:, 0]
             first = first + first.div(count, rounding_mode="floor") * count
             children = [t.index_select(0, torch.cat([first, first + count])) for t in children]
-        frontier.branch(parents, children[0], children[1:])
+        points = None
         if self.watch is not None:
-            self.watch(ascent.minimiser(ascent.lower.topk(min(4, 2 * count), 1, False).indices))
+            points = ascent.minimiser(ascent.lower.topk(min(4, 2 * count), 1, False).indices)
+        return _Children(children[0], children[1:], points)
 
     def _converge(self, ascent: Ascent, inherited: Tensor, real: Tensor) -> None:
         """Goes on while steps gain about as much as the split did, as they do with few inputs."""

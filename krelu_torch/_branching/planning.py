@@ -13,6 +13,7 @@ from torch import Tensor
 from .._dual.adam import Schedule
 from .._dual.ascent import Ascent, bound_columns, rows_at_once
 from .._dual.relaxation import Relaxation
+from .._dual.sharing import side_by_side
 
 _MOST_PROBED = 128
 
@@ -47,14 +48,16 @@ class Plan:
     def _probe(self, stop: int, objective: Tensor, weight: Tensor, steps: int) -> Tensor:
         """The columns' worth. Their weight passes on to the bounds that they rest on."""
 
-        def work(rows: slice) -> Tensor:
+        def work(rows: slice) -> tuple[Tensor, dict[int, Tensor]]:
             part = objective[:, :, rows].contiguous()
             ascent = Ascent(self._relaxation, stop, part).run(Schedule(steps, 0.35))
-            for k, own in ascent.multipliers.items():
-                rates = torch.cat(own.sensitivity(), 1)
-                self.weight[k] += (rates @ weight[:, rows, None])[..., 0]
-            return ascent.best_split() * weight[:, rows]
+            rates = ((k, torch.cat(own.sensitivity(), 1)) for k, own in ascent.multipliers.items())
+            passed = {k: (own @ weight[:, rows, None])[..., 0] for k, own in rates}
+            return ascent.best_split() * weight[:, rows], passed
 
         size = rows_at_once(self._relaxation, stop)
-        pieces = self._relaxation.budget.pieces(weight.shape[1], size, work)
-        return torch.cat(pieces, 1).nan_to_num(0, 0) + 1e-30
+        pieces = side_by_side(self._relaxation, stop, objective, size, work)
+        for _, passed in pieces:
+            for k, own in passed.items():
+                self.weight[k] += own
+        return torch.cat([worth for worth, _ in pieces], 1).nan_to_num(0, 0) + 1e-30

@@ -19,6 +19,8 @@ from .rounds import Rounds
 from .rows import LEAST_SECONDS_FOR_CUTS, unfinished
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
+# A search gets faster with about this power of its threads.
+_SCALING = 0.7
 # An image alone repeats its attack for a share of the time. In a batch it gets more starts instead.
 _ATTACK_SHARE, _STARTS, _MOST_STARTS = 0.04, 8, 128
 # Where the inputs are few, splitting neurons gets this share of a round until it gets ahead.
@@ -32,8 +34,9 @@ def branch_and_bound(query: Query, group_size: int, first: int = 0) -> None:
     return _alone(query, group_size, first)
 
 
-def _length(number: int) -> float:
-    return _FIRST_ROUND * _GROWTH**number
+def _length(number: int, threads: int = 1) -> float:
+    """Several threads do a round's work in less time, and so come to the next one sooner."""
+    return _FIRST_ROUND * _GROWTH**number / threads**_SCALING
 
 
 def _together(query: Query, group_size: int, first: int) -> None:
@@ -73,11 +76,13 @@ def _alone(query: Query, group_size: int, first: int) -> None:
         InputSearch(query) if has_few_inputs(query.graph, query.region) and not over() else None
     )
     seeds, input_share = _seeds(first), 1 - _TRAILING_SHARE
+    # The search on the inputs is mostly Python, and has one thread.
+    threads = query.budget.threads if inputs is None else 1
     overrun, for_attack, neurons = 0.0, 0.0, Rounds(query, group_size)
     for number in itertools.count(first):
         if over():
             return
-        if (seconds := _length(number)) < 2 * overrun:
+        if (seconds := _length(number, threads)) < 2 * overrun:
             # On a large network, a round this short would be all set-up.
             continue
         seconds = min(seconds, query.budget.seconds)

@@ -7,6 +7,7 @@ A split neuron's cuts are idle.
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,10 @@ _FAN_IN_PACE = 2.5
 
 
 class Shares(ABC):
-    """``state`` is ``[batch, variables, rows]``, and ``weight`` the latest before these cuts."""
+    """``state`` is ``[batch, variables, rows]``, and ``weight`` the latest before these cuts.
+
+    ``terms`` that keep anything of their latest pull are copied, as other threads pull them too.
+    """
 
     terms: Constraints[Any]
     state: Tensor
@@ -114,7 +118,7 @@ class FanInShares(Shares):
     terms: FanInCuts
 
     def __init__(self, terms: FanInCuts, state: Tensor, block: Multipliers) -> None:
-        self.terms, self.state, self._free = terms, state, _relaxed(block)
+        self.terms, self.state, self._free = copy.copy(terms), state, _relaxed(block)
         self._share, self.choice = parts(state, [terms.reach.shape[1], terms.radius.shape[1]], 1)
 
     @staticmethod
@@ -195,7 +199,7 @@ class WindowShares(Shares):
     terms: WindowCuts
 
     def __init__(self, terms: WindowCuts, state: Tensor, block: Multipliers) -> None:
-        self.terms, self.state, self._free = terms, state, -_relaxed(block)
+        self.terms, self.state, self._free = copy.copy(terms), state, -_relaxed(block)
 
     @staticmethod
     def fresh(terms: WindowCuts, rows: int, block: Multipliers) -> WindowShares:

@@ -187,7 +187,7 @@ class Ladder:
         budget = replace(
             budget,
             memory=budget.memory // threads,
-            threads=share if self._device.type == "cpu" else 1,
+            cores=share if self._device.type == "cpu" else 1,
         )
         jobs = [
             (

@@ -107,8 +107,9 @@ class MatrixMap(AffineMap):
                 counts = [matrix.count_nonzero() for matrix in joined.values()]
                 entries = torch.stack(counts).tolist() if counts else []
                 each = list(zip(joined.items(), entries, strict=True))
-                self.links[k] = {j: Matrix(m.mT, count) for (j, m), count in each}
                 self._transposes[k] = Stack({self._starts[j]: Matrix(m, n) for (j, m), n in each})
+                # This comes last, since another thread takes it for the sign that all is there.
+                self.links[k] = {j: Matrix(m.mT, count) for (j, m), count in each}
 
     def ending_at(self, node: int, entries: Tensor) -> MatrixMap:
         """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
@@ -225,10 +226,10 @@ class MatrixMap(AffineMap):
     def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
         if not (blocks := tuple(k for k in self.upstream[stop] if self.sizes[k])):
             return
-        if blocks not in self._onward:
+        if (onward := self._onward.get(blocks)) is None:
             self._onward.clear()
-            self._onward[blocks] = {j: self._from(j, blocks) for j in (-1, *blocks)}
-        onward, first = self._onward[blocks], self._starts[0]
+            onward = self._onward[blocks] = {j: self._from(j, blocks) for j in (-1, *blocks)}
+        first = self._starts[0]
         offsets = self._all_offsets.narrow(1, 0, self._starts[blocks[-1] + 1] - first)
         values = offsets.expand(-1, -1, start.shape[2]).clone(memory_format=torch.contiguous_format)
         onward[-1].add(start, values)
