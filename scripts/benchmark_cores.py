@@ -17,7 +17,8 @@ from krelu_torch import _resources
 #: Takes a number of cores, and says whether it has found a proof.
 Question = Callable[[int], bool]
 
-_LEAST_SECONDS, _MOST_SECONDS, _TRIES = 3.0, 15.0, 6
+# A question is hard if one core proves it within these times. A few may take longer.
+_LEAST_SECONDS, _MOST_SECONDS, _MOST_OPEN = 4.0, 15.0, 3
 
 
 def seconds_for(question: Question, cores: int) -> float:
@@ -29,11 +30,15 @@ def seconds_for(question: Question, cores: int) -> float:
 
 def compare(name: str, questions: Iterable[tuple[str, Question]], count: int) -> None:
     """On the first that are hard for one core. Those are timed anew, so that luck drops out."""
-    for label, question in list(questions)[:_TRIES]:
-        if count and _LEAST_SECONDS < seconds_for(question, 1) < _MOST_SECONDS:
+    still_open = 0
+    for label, question in questions:
+        still_open += (seconds := seconds_for(question, 1)) >= _MOST_SECONDS
+        if _LEAST_SECONDS < seconds < _MOST_SECONDS:
             one, two = (seconds_for(question, cores) for cores in (1, 2))
             row(name, label, one, two, one / two)
             count -= 1
+        if not count or still_open == _MOST_OPEN:
+            return
 
 
 def certifies(case: Case, images: list[int], cores: int, timeout: float = _MOST_SECONDS) -> bool:
@@ -50,7 +55,7 @@ def verifies(instance: dict[str, str], cores: int) -> bool:
 def images_of(name: str) -> Iterable[tuple[str, Question]]:
     """The open ones, from the middle towards the harder."""
     case = Case.load(name)
-    images = case.hardest(len(case.open) // 2).flip(0)[::3].tolist()
+    images = case.hardest(len(case.open) // 2).flip(0)[1::3].tolist()
     return ((f"image {image}", partial(certifies, case, [image])) for image in images)
 
 
@@ -88,9 +93,9 @@ def main() -> None:
     arguments.add_argument("--count", type=int, default=2, help="questions of each kind")
     count = arguments.parse_args().count
     header("case", "question", "seconds on one core", "on two", "ratio")
-    for name in ("mnist_6x100", "mnist_9x200", "cifar_cnn_a_mix"):
+    for name in ("mnist_6x100", "mnist_9x200", "cifar_resnet2b"):
         compare(name, images_of(name), count)
-    for name in ("mnistfc", "oval21", "acasxu"):
+    for name in ("cifar10_resnet", "acasxu"):
         compare(name, instances_of(name), count)
     two_images(22.0)
     header("cores", "GB", "workers", "GB for each search")

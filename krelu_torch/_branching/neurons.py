@@ -113,8 +113,8 @@ class NeuronSearch:
                 frontier.close(finished(frontier))
                 if not len(frontier) or budget.seconds <= 0:
                     break
-                # Threads gain the more, the larger their pieces are.
-                nodes = most_urgent(frontier, share, self._least * (3 * team.size - 2))
+                # Threads get no more nodes than one would: the order is worth more than their speed.
+                nodes = most_urgent(frontier, share, self._least)
                 if not nodes.numel():
                     break
                 choices = frontier.tables[2][frontier.slot[nodes.clamp(min=0)], 0]

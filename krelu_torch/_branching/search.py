@@ -19,8 +19,9 @@ from .rounds import Rounds
 from .rows import LEAST_SECONDS_FOR_CUTS, unfinished
 
 _FIRST_ROUND, _GROWTH = 0.06, 5.0
-# A search gets faster with about this power of its threads.
-_SCALING = 0.7
+# A search gets faster with at least this power of its threads. With a higher one, a round would
+# get less done than on one core, and a proof that it just misses waits for the next.
+_SCALING = 0.5
 # An image alone repeats its attack for a share of the time. In a batch it gets more starts instead.
 _ATTACK_SHARE, _STARTS, _MOST_STARTS = 0.04, 8, 128
 # Where the inputs are few, splitting neurons gets this share of a round until it gets ahead.
