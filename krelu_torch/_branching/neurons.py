@@ -113,7 +113,7 @@ class NeuronSearch:
                 frontier.close(finished(frontier))
                 if not len(frontier) or budget.seconds <= 0:
                     break
-                # Threads get no more nodes than one would: the order is worth more than their speed.
+                # Threads get no more nodes than one would, as the order is worth more than speed.
                 nodes = most_urgent(frontier, share, self._least)
                 if not nodes.numel():
                     break

@@ -62,7 +62,7 @@ def certify(
         method: The last step to try. Only images that the cheaper ones leave open reach it.
         timeout: Seconds for one image, or ``None`` for no limit.
         attack: Whether to look for counterexamples first. An exact method finds them anyway.
-        workers: Processes for the costly steps. By default, one for each core.
+        workers: Cores for the costly steps. By default, all that the process is granted.
         progress: Whether to show a bar. By default it shows on a terminal and in a notebook.
         out: A file that takes each result as it is decided. The same call resumes from it.
         client: A Dask client, over whose workers the images are spread.
