@@ -66,6 +66,10 @@ def keep_scores(path: PathLike, graph: Any, wanted: str | None, *, literal: bool
     if scores.decides is not None and scores.decides.op_type == "ArgMin":
         graph.node.append(helper.make_node("Neg", [scores.name], [f"minus {scores.name}"]))
         scores = scores._replace(name=f"minus {scores.name}")
+    if any(value.name == scores.name for value in graph.input):
+        # Older versions of onnxruntime do not hand an input back as an output.
+        graph.node.append(helper.make_node("Identity", [scores.name], [f"copy of {scores.name}"]))
+        scores = scores._replace(name=f"copy of {scores.name}")
     _keep_only(graph, scores.name)
     return scores
 
