@@ -104,8 +104,11 @@ def _picked(output: Any, returned: Any) -> Tensor | None:
 
 
 def _in_units(domain: Any, old: Any, new: Any) -> Any:
-    """The same inputs under another normalisation, rounded outwards."""
-    if not (old or new) or (old and new and _same(old, new)):
+    """The same inputs under another normalisation, rounded outwards.
+
+    A domain of which no units were stated takes the new ones.
+    """
+    if old is None or not (old or new) or (old and new and _same(old, new)):
         return domain
     (old_mean, old_std), (mean, std) = old or (0.0, 1.0), new or (0.0, 1.0)
     sides = []

@@ -175,7 +175,11 @@ def test_wrappers_that_disagree_are_refused():
     model = Apply(lambda x, a, b: a(x) + b(x), in_pixels(), in_pixels(normalized=(0.5, 0.125)))
     with pytest.raises(ValueError, match=r"normalized: \(\[0.5\], \[0.25\]\) and .*0.125"):
         kr.wrap(model, X)
-    assert kr.certify(kr.wrap(model, X, normalized=(0.5, 1)), X, eps=0.01).units == "pixels"
+    # Their domains are alike in pixels, but not in the model's inputs.
+    with pytest.raises(ValueError, match="disagree on domain"):
+        kr.wrap(model, X, normalized=(0.5, 1))
+    net = kr.wrap(model, X, normalized=(0.5, 1), domain=(-1.5, 2.5))
+    assert kr.certify(net, X, eps=0.01).units == "pixels"
 
 
 @pytest.mark.parametrize("fill", [torch.nan, torch.inf, -7.0])
