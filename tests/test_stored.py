@@ -29,6 +29,7 @@ def test_objects_saved_by_0_1_0():
 
 @pytest.fixture
 def stored():
+    pytest.importorskip("numpy._core", reason="NumPy reads arrays that NumPy 2 pickled from 1.26.1")
     return torch.load(RELEASE / "objects.pt", weights_only=False)
 
 
