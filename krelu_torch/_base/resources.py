@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .errors import OutOfTimeError
 from .machine import free_memory, total_memory
-from .work import Meter
+from .work import Meter, work_on
 
 T = TypeVar("T")
 
@@ -77,6 +77,11 @@ class Budget:
     def spend(self, work: float) -> None:
         self.meter.add(work)
 
+    def spend_on(
+        self, like: Tensor, calls: float = 0, elements: float = 0, products: float = 0
+    ) -> None:
+        self.meter.add(work_on(like, calls, elements, products))
+
     def affords(self, work: float) -> bool:
         """Whether a step of this much work fits the allowance, and can finish in time."""
         return work <= self.work and work <= self.work_in_time
@@ -85,6 +90,11 @@ class Budget:
     def work_in_time(self) -> float:
         """The most that can be done by the deadline, at the pace so far."""
         return self.seconds / self.meter.pace
+
+    @property
+    def usable(self) -> float:
+        """The most work that it ``affords``."""
+        return min(self.work, self.work_in_time)
 
     def within(self, seconds: float) -> Budget:
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))

@@ -32,6 +32,10 @@ CPU = Prices(call=1e-5, element=5e-10, product=3e-11)
 #: Not measured: a launch costs as much as on a CPU, and the arithmetic a small part of it.
 ACCELERATOR = Prices(call=1e-5, element=2e-11, product=5e-13)
 
+#: What an entry of a tile and an input that it reads cost, in multiply-adds of a dense product. An
+#: accelerator gathers its inputs first, and its numbers are not measured either.
+CPU_TILES, ACCELERATOR_TILES = (1.1, 2.5), (2.0, 80.0)
+
 #: Reading a matrix from memory takes as long as multiplying it with this many rows.
 READING_ROWS = 10
 
@@ -43,6 +47,15 @@ def work_on(like: Tensor, calls: float = 0, elements: float = 0, products: float
     """The work of so many operations on tensors with the dtype and the device of ``like``."""
     width = like.element_size() / 4
     return (CPU if like.is_cpu else ACCELERATOR).of(calls, elements * width, products * width)
+
+
+def tiled_products(like: Tensor, entries: float, inputs: float) -> float:
+    """What a product with tiles takes, in multiply-adds of a dense one.
+
+    The tiles have so many ``entries`` in all, and read so many ``inputs``.
+    """
+    for_an_entry, for_an_input = CPU_TILES if like.is_cpu else ACCELERATOR_TILES
+    return for_an_entry * entries + for_an_input * inputs
 
 
 class Meter:

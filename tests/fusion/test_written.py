@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._base.fusion import gradients, pending, transposed
+from krelu_torch._base.fusion import gradients, pending, tiles, transposed
 from krelu_torch._model.layers.rows import Window
 from tests.depth import cases
 from tests.fusion.launches import by_kernel
@@ -26,7 +26,7 @@ def pairs(least, most):
 
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 32), (torch.float64, 64)])
 def test_transposed_convolutions(dtype, size, monkeypatch):
-    monkeypatch.setattr(transposed, "_vector_bytes", lambda: size)
+    monkeypatch.setattr(transposed, "vector_bytes", lambda: size)
     kernel = transposed._Transposer(dtype, True)
 
     @settings(max_examples=cases(150, 600))
@@ -61,7 +61,7 @@ def test_transposed_convolutions(dtype, size, monkeypatch):
 def test_few_rows_and_single_taps_are_left_to_torch(count, taps, used):
     rows, weight, side = torch.rand(count, 4, 20, 20), torch.rand(4, 4, taps, taps), 19 + taps
     found = transposed.skipping_zeros(lambda: None, rows, weight, (1, 1), (0, 0), (side, side))
-    assert (found is not None) == (used and transposed._vector_bytes() > 0)
+    assert (found is not None) == (used and transposed.vector_bytes() > 0)
 
 
 @settings(max_examples=cases(100, 1000))
@@ -94,3 +94,43 @@ def test_the_gradient_is_that_of_the_plain_path(method, monkeypatch):
 
     found = by_kernel(lambda: gradient(1))
     torch.testing.assert_close(found, gradient(math.inf), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 32), (torch.float64, 0)])
+def test_tiles(dtype, size, monkeypatch):
+    monkeypatch.setattr(tiles, "vector_bytes", lambda: size)
+    kernel = tiles._Tiles(dtype, True)
+
+    def lines(count, most, size):
+        used = torch.randint(most + 1, (count,), dtype=torch.int32)
+        places = torch.rand(count, size).argsort(1)[:, :most].int()
+        return tiles.Lines(places, used), torch.arange(most) < used[:, None]
+
+    @settings(max_examples=cases(150, 1000))
+    @given(st.integers(1, 9), st.integers(1, 11), st.sampled_from([1, 7, 300]), st.integers(1, 70))
+    def agrees(count, height, width, columns):
+        (outputs, down), (inputs, across) = lines(count, height, 12), lines(count, width, 310)
+        entries = torch.randint(-3, 4, (count, height, width)) * down[..., None] * across[:, None]
+        own = tiles.Tiles(entries.to(dtype), torch.randint(2, (count,)).int(), outputs, inputs)
+        whole = torch.zeros(2, 12, 310, dtype=dtype)
+        for tile, image in enumerate(own.owner.tolist()):
+            whole[image, outputs.places[tile, :, None], inputs.places[tile]] += own.entries[tile]
+        for matrix, product in ((whole, own), (whole.mT, own.transposed())):
+            x = torch.randint(-3, 4, (2, matrix.shape[2], columns)).to(dtype)
+            x[:, :, : columns // 2] *= count % 2
+            # The result lies within a larger buffer, whose other lines have to stay as they are.
+            buffer = torch.randint(-3, 4, (2, matrix.shape[1] + 2, columns)).to(dtype)
+            expected = buffer + F.pad(matrix @ x, (0, 0, 1, 1))
+            assert torch.equal(
+                tiles._gathered(product, x, buffer[:, 1:-1].clone()), expected[:, 1:-1]
+            )
+            torch.set_num_threads(1 + height % 3)
+            try:
+                with monkeypatch.context() as patch:
+                    patch.setattr(tiles, "ENTRIES_FOR_THREADS", 0)
+                    kernel(x, buffer[:, 1:-1], product.entries, product)
+            finally:
+                torch.set_num_threads(1)
+            assert torch.equal(buffer, expected)
+
+    agrees()

@@ -117,6 +117,12 @@ class Library:
         )
 
 
+@functools.cache
+def vector_bytes() -> int:
+    """The size of a vector register, or zero on processors where torch may be much faster."""
+    return {"AVX2": 32, "AVX512": 64}.get(torch.backends.cpu.get_cpu_capability(), 0)
+
+
 def _digest(*parts: object) -> str:
     return hashlib.sha256(str(parts).encode()).hexdigest()[:24]
 

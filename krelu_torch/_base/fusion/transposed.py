@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from array import array
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from torch.nn.grad import conv2d_weight
 
 from ..tensors import Pair, wants_gradient
 from .checking import compare
-from .library import ENTRIES_FOR_THREADS
+from .library import ENTRIES_FOR_THREADS, vector_bytes
 from .written import Written
 
 # A thread's terms and its canvases each take about this many bytes, so that they stay in cache.
@@ -30,7 +29,7 @@ class _Transposer(Written):
     file = "transposed.c"
 
     def __init__(self, dtype: torch.dtype, wait: bool) -> None:
-        self._vector = _vector_bytes() // dtype.itemsize
+        self._vector = vector_bytes() // dtype.itemsize
         super().__init__(dtype, wait, f"-ffp-contract=fast -DV={self._vector}")
 
     def __call__(self, rows: Tensor, weight: Tensor, stride: Pair, pad: Pair, size: Pair) -> Tensor:
@@ -82,12 +81,6 @@ def _padded(values: Tensor, multiple: int) -> Tensor:
     return F.pad(values, (0, missing)) if missing else values
 
 
-@functools.cache
-def _vector_bytes() -> int:
-    """The size of a vector register, or zero on processors where torch may be much faster."""
-    return {"AVX2": 32, "AVX512": 64}.get(torch.backends.cpu.get_cpu_capability(), 0)
-
-
 class _WithGradient(torch.autograd.Function):
     """It waits for the kernel, as ``differentiable`` does."""
 
@@ -121,7 +114,7 @@ def skipping_zeros(
 ) -> Tensor:
     """What ``plain`` gives: the transposed convolution, of ``size`` after ``pad`` is cut off."""
     fits = (rows.dtype, rows.shape[1]) == (weight.dtype, len(weight))
-    if not (fits and _pays(rows, weight) and _vector_bytes()):
+    if not (fits and _pays(rows, weight) and vector_bytes()):
         return plain()
     if wants_gradient((rows, weight)) and rows.is_cpu and rows.numel() >= ENTRIES_FOR_THREADS:
         return _WithGradient.apply(plain, rows, weight, stride, pad, size)
