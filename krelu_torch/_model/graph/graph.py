@@ -84,6 +84,10 @@ class Graph:
         products = (node.size * node.layer.products_per_output for node in self.nodes)
         return list(zip(sizes, itertools.accumulate(products), strict=True))
 
+    def products(self, last: int = -1) -> int:
+        """The multiply-adds of one input's run up to a node."""
+        return self._running_sums[last][1]
+
     def pass_work(self, like: Tensor, count: float, last: int = -1, effort: float = 1) -> float:
         """The work of taking ``count`` inputs or rows through the nodes up to ``last``.
 

@@ -13,11 +13,13 @@ from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.norms import length
 from krelu_torch._base.rounding import tiny, up
 from krelu_torch._base.spectra import spectral_norm
-from krelu_torch._base.tensors import smallest
+from krelu_torch._base.tensors import smallest, wants_gradient
 
 from .base import AffineLayer, Roundings
 from .kernels import rows_times
 from .rows import Rows, Shape
+
+_CACHED_ENTRIES = 1 << 19
 
 
 def in_dtype_of(x: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -42,7 +44,7 @@ class BoundedLinear(AffineLayer):
     The weight and the bias are ``rounded`` if the model has them in a higher precision.
     """
 
-    rounded = False
+    rounded, sums_products = False, True
 
     def __init__(
         self, weight: Tensor, bias: Tensor | None = None, *, rounded: bool = False
@@ -58,10 +60,26 @@ class BoundedLinear(AffineLayer):
         return f"{self.weight.shape[1]}, {self.weight.shape[0]}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.linear(x, *in_dtype_of(x, self.weight, self.bias))
+        if x.dtype == self.weight.dtype:
+            return F.linear(x, *in_dtype_of(x, self.weight, self.bias))
+        return self._in_parts(
+            lambda some: F.linear(
+                x,
+                *in_dtype_of(x, self.weight[some], None if self.bias is None else self.bias[some]),
+            )
+        )
 
     def magnitude(self, *radii: Tensor) -> Tensor:
-        return F.linear(radii[0], size_of_constant(self.weight, self.rounded))
+        return self._in_parts(
+            lambda some: F.linear(radii[0], size_of_constant(self.weight[some], self.rounded))
+        )
+
+    def _in_parts(self, outputs: Callable[[slice], Tensor]) -> Tensor:
+        """On a CPU, a changed copy of a large matrix is much faster in parts that fit the cache."""
+        count, size = len(self.weight), max(1, _CACHED_ENTRIES // max(1, self.weight.shape[1]))
+        if count <= 4 * size or not self.weight.is_cpu or wants_gradient([self.weight]):
+            return outputs(slice(None))
+        return torch.cat([outputs(slice(at, at + size)) for at in range(0, count, size)], -1)
 
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         outputs, terms = self.weight.shape

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.nn.functional as F
@@ -99,6 +100,8 @@ class BoundedGather(_Arrangement):
         return picked.reshape(len(entries), *self.index.shape)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        if rows.window is not None and (by_plane := self._by_plane(shapes)) is not None:
+            return self._pull_patches(rows, shapes, *by_plane)
         values = rows.dense().values
         lead, sizes = values.shape[:2], [math.prod(shape) for shape in shapes]
         values = values.reshape(*lead, -1)
@@ -107,11 +110,57 @@ class BoundedGather(_Arrangement):
         pulled = zip(parts(total, [1, *sizes], 2)[1:], shapes, strict=True)
         return [Rows(part.reshape(*lead, *shape), rows.owner) for part, shape in pulled]
 
+    def _by_plane(self, shapes: Sequence[Shape]) -> tuple[Tensor, BoundedSubsample] | None:
+        """The plane that each plane of the output reads, if they all read the same even grid."""
+        if self not in _BY_PLANE:
+            same = all(len(shape) >= 2 and shape[-2:] == shapes[0][-2:] for shape in shapes)
+            found = _planes_and_grid(self.index.cpu(), shapes[0]) if same else None
+            _BY_PLANE[self] = found and (found[0].to(self.index.device), found[1])
+        return _BY_PLANE[self]
+
+    def _pull_patches(
+        self, rows: Rows, shapes: Sequence[Shape], planes: Tensor, grid: BoundedSubsample
+    ) -> Sequence[Rows]:
+        (rows,), counts = grid.pull(rows, shapes), [math.prod(shape[:-2]) for shape in shapes]
+        lead, patch = rows.values.shape[:2], rows.values.shape[-2:]
+        total = rows.values.new_zeros(*lead, 1 + sum(counts), *patch)
+        total = total.index_add_(2, planes, rows.values.reshape(*lead, -1, *patch))
+        pulled = zip(parts(total, [1, *counts], 2)[1:], shapes, strict=True)
+        return [rows.holding(part.reshape(*lead, *shape[:-2], *patch)) for part, shape in pulled]
+
+
+# This is kept outside the layers, as all that a layer holds goes into a graph's digest.
+_BY_PLANE = WeakKeyDictionary[BoundedGather, "tuple[Tensor, BoundedSubsample] | None"]()
+
+
+def _planes_and_grid(index: Tensor, shape: Shape) -> tuple[Tensor, BoundedSubsample] | None:
+    """Planes count from 1, as entries do. The guess is checked against the whole ``index``."""
+    (height, width), index = shape[-2:], index.reshape(-1, *index.shape[-2:])
+    area = height * width
+    planes = (index + area - 1).div(area, rounding_mode="floor").amax((1, 2))
+    pixels = ((index - 1) % area).masked_fill(index == 0, -1).amax(0)
+    if not len(read := (pixels >= 0).nonzero()):
+        return None
+    (top, left), (bottom, right) = read[0].tolist(), read[-1].tolist()
+    (y, x), (last_y, last_x) = (
+        divmod(int(pixels[at]), width) for at in ((top, left), (bottom, right))
+    )
+    stride = (
+        max(1, (last_y - y) // max(1, bottom - top)),
+        max(1, (last_x - x) // max(1, right - left)),
+    )
+    start, size = (y - top * stride[0], x - left * stride[1]), (index.shape[1], index.shape[2])
+    grid = BoundedSubsample(start, stride, size)
+    within = grid.forward(torch.arange(1, area + 1, device="cpu").reshape(height, width))
+    starts = (planes[:, None, None] - 1) * area
+    expected = torch.where((starts >= 0) & (within > 0), starts + within, 0)
+    return (planes, grid) if torch.equal(expected, index) else None
+
 
 class BoundedSubsample(_Arrangement):
     """``size`` entries of the last two dimensions, from ``start`` in steps of ``stride``.
 
-    Entries outside the input are zero. Unlike a gather, this keeps rows as patches.
+    Entries outside the input are zero. Rows stay patches.
     """
 
     def __init__(self, start: Pair, stride: Pair, size: Pair) -> None:

@@ -81,6 +81,8 @@ class AffineLayer(BoundedLayer):
     entrywise = False
     #: Each output is a copy of one input entry, or zero.
     rearranges = False
+    #: ``pull`` multiplies each coefficient of a row by a stored weight, and only sums the products.
+    sums_products = False
 
     def interval(self, *inputs: Bounds) -> Bounds:
         middles, radii = zip(*map(middle_and_radius, inputs), strict=True)
@@ -207,6 +209,10 @@ class Activation(BoundedLayer):
     def undefined(self, bounds: Bounds) -> Tensor | None:
         """The outputs that may have no value, as at a pole. Their bounds and lines are infinite."""
         return None
+
+    def is_live(self, x: Tensor) -> Tensor:
+        """The neurons that pass a change on, if they are stable around ``x``."""
+        return torch.zeros_like(x, dtype=torch.bool)
 
     def unstable(self, bounds: Bounds) -> Tensor:
         """The neurons whose lines would improve with tighter intermediate bounds."""

@@ -26,6 +26,7 @@ _CHANNEL_BLOCK = 8
 class _Convolution(AffineLayer):
     #: Whether the model has the weights in a higher precision.
     rounded = False
+    sums_products = True
 
     def __init__(
         self,

@@ -65,6 +65,9 @@ class BoundedHinge(Activation):
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         return 4 * output_size + tiny(input_size.dtype) * input_size
 
+    def is_live(self, x: Tensor) -> Tensor:
+        return ((x < self.knot) & (self.left != 0)) | ((x > self.knot) & (self.right != 0))
+
     def _corners(self, bounds: Bounds) -> Tensor:
         lower, upper = bounds
         return torch.stack([lower, torch.minimum(lower.clamp(min=self.knot), upper), upper])
