@@ -67,6 +67,18 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
     query.budget.pieces(len(image), size, work)
 
 
+def attack_work(query: Query, *, rows: int, starts: int, steps: int) -> float:
+    """The most that ``attack`` takes."""
+    points = len(query) * min(rows, query.objective.rows) * starts
+    return (steps + 1) * _step_work(query.graph, query.witness, points)
+
+
+def _step_work(graph: Graph, like: Tensor, points: int) -> float:
+    """The gradient takes about twice the work of the values."""
+    work = 3 * graph.pass_work(like, points, effort=2)
+    return work + work_on(like, 30, 15 * points * graph.nodes[0].size)
+
+
 def short_attack(query: Query) -> None:
     """A few steps from the centre of each undecided image, down whichever row is least."""
     image = (query.upper > 0).all(1).nonzero()[:, 0]
@@ -110,9 +122,7 @@ def descend(
             points = points.detach().requires_grad_()
             values = joined(objective.at(graph(points.flatten(0, 1)))).reshape(least.shape)
             total = values.sum()
-        # The gradient takes about twice the work of the values.
-        work = 3 * graph.pass_work(points, least.numel(), effort=2)
-        budget.spend(work + work_on(points, 30, 15 * points.numel()))
+        budget.spend(_step_work(graph, points, least.numel()))
         best = torch.where((values < least)[..., None], points, best).detach()
         least = torch.where(values < least, values, least).detach()
         if size is None or budget.seconds <= 0:
