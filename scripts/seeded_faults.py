@@ -39,6 +39,7 @@ AGAINST_THE_TRUTH = [
 ]
 
 THE_DUAL = ["proof/test_networks.py", "trust/test_differential.py"]
+LARGE_PATHS = ["proof/test_large_paths.py", "krelu/test_fanin.py"]
 THE_INTERFACE = ["trust/test_interface.py", "trust/test_nonsense.py"]
 
 FAULTS = [
@@ -189,8 +190,8 @@ FAULTS = [
     Fault(
         "far-side-halved",
         "_proof/crown/envelopes.py",
-        ".add(apart, alpha=2)",
-        ".add(apart, alpha=1)",
+        ".add(apart.relu(), alpha=2)",
+        ".add(apart.relu(), alpha=1)",
         [
             "propagation/test_bounds.py::test_the_far_side_is_reached_where_the_lines_are_furthest_apart"
         ],
@@ -198,8 +199,8 @@ FAULTS = [
     Fault(
         "earlier-error-dropped-at-lines",
         "_proof/crown/envelopes.py",
-        "size.dtype), slope, earlier)",
-        "size.dtype), slope, 0 * earlier)",
+        "self._steepest * earlier",
+        "0 * earlier",
         ["proof/test_deployed.py::test_a_network_that_float32_gets_wrong"],
     ),
     Fault(
@@ -358,6 +359,41 @@ FAULTS = [
         "if bound and self._rows.get(bound.question) == row",
         "if bound",
         THE_INTERFACE,
+    ),
+    Fault(
+        "chain-drops-earlier-errors",
+        "_proof/crown/envelopes.py",
+        "self._steepest, on_input)",
+        "self._steepest, 0 * on_input)",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "anchor-box-halved",
+        "_proof/crown/backsubstitution.py",
+        "rows.size_at(self.references.reach(index)), terms)",
+        "rows.size_at(self.references.reach(index) / 2), terms)",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "chain-anchor-box-halved",
+        "_proof/crown/chain.py",
+        "most_lost(weight, grown(reach,",
+        "most_lost(weight, grown(reach / 2,",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "kept-errors-dropped",
+        "_proof/relaxation/matrices.py",
+        "self.kept_errors[i][..., None]",
+        "0 * self.kept_errors[i][..., None]",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "kept-box-halved",
+        "_proof/relaxation/walk.py",
+        "up(upper).clamp(min=0))",
+        "up(upper).clamp(min=0) / 2)",
+        LARGE_PATHS,
     ),
 ]
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable
 
+import torch
+
 from krelu_torch._proof.dual.groups import Groups
 from krelu_torch._proof.dual.targets import IntermediateBounds, Targets
-from krelu_torch._proof.relaxation.matrices import matrix_elements
+from krelu_torch._proof.relaxation.layout import Layout
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 
 from .ascent.ascent import Ascent, step_work
@@ -105,7 +107,7 @@ class Problem:
 
 def images_at_once(query: Query) -> int:
     """How many images' matrices fit in one relaxation."""
-    return query.budget.fit(_matrix_elements(query) // 2, query.lower)
+    return query.budget.fit(_matrix_elements(query), query.lower)
 
 
 def memory_for_cuts(query: Query) -> int:
@@ -114,11 +116,14 @@ def memory_for_cuts(query: Query) -> int:
 
 
 def _matrix_elements(query: Query) -> int:
-    counts = [
-        query.graph.activations[node].unstable(bounds).flatten(1).sum(1).max()
-        for node, bounds in query.known.intermediate.items()
-    ]
-    return matrix_elements(query.graph, int(sum(counts)))
+    """About how many numbers the links of one image take."""
+    graph, known, counts = query.graph, query.known.intermediate, []
+    for node, layer in graph.activations.items():
+        unstable = layer.unstable(known[node])
+        live = ~unstable & layer.is_live(known[node].lower / 2 + known[node].upper / 2)
+        counts.append(torch.stack([unstable, live]).flatten(2).sum(2).amax(1))
+    pairs = [*(torch.stack(counts).tolist() if counts else ()), (graph.nodes[-1].size, 0)]
+    return Layout(graph, query.lower).best(*zip(*pairs, strict=True))[1]
 
 
 def in_problems(

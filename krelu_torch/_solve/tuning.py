@@ -10,10 +10,14 @@ from .ascent.adam import Schedule
 #: The work of the first round for one image, and the factor from each round to the next. A round
 #: searches anew, so a small factor would spend most of the work on repeating the rounds before.
 FIRST_ROUND, GROWTH = 0.06, 5.0
+#: This much work for each image may go to a plan or a trial in any round, and to a block's roots.
+SMALL_WORK, SMALL_ROOTS = 0.05, 0.18
 #: A round is begun only if there is time for this part of it. Otherwise the last one goes on.
 LEAST_OF_A_ROUND = 1 / GROWTH**2
 #: The rounds before this one are too short for an attack, or for measuring the rounding.
 FIRST_ATTACKED = 2
+#: A search stays in float32 while a round gains this part of what rounding is taken to cost.
+RISING = 0.25
 #: The attack's part of a round, and the rows, random starts and steps of one attack.
 ATTACK_FRACTION, ATTACK_ROWS, ATTACK_STARTS, ATTACK_STEPS = 0.04, 2, 8, 50
 #: Where inputs are split, they get this part of a round, or the second once neurons get ahead.
@@ -25,6 +29,9 @@ INPUTS_FRACTION, INPUTS_FRACTION_IF_BEHIND = 0.9, 0.5
 PLANNED_WEIGHT = 0.99
 #: The most bounds of one block that the plan probes, and its ascents on the rows and on those.
 MOST_PROBED, PROBE_OF_ROWS, PROBE_OF_BOUNDS = 128, Schedule(6, 0.35), Schedule(1, 0.35)
+#: A plan takes at most the first part of a round, or the second if that is small work. If it could
+#: not probe so many bounds of each block, the round goes to the rows alone.
+PLAN_FRACTION, SMALL_PLAN_FRACTION, LEAST_PROBED = 0.04, 0.3, 24
 #: The plan adds up gains that overlap, and so overrates intermediate bounds against the rows.
 ROW_PRIORITY = 3.0
 #: Once a block has lost this part of its looseness, the next one's bounds are out of date.
@@ -33,8 +40,9 @@ STALE = 0.1
 BOUND_ROOT, BOUND_NODE = Schedule(6), Schedule(1, 0.2)
 #: Cuts bring more variables: they take longer to find, and a large step jolts them all.
 BOUND_ROOT_WITH_CUTS, BOUND_NODE_WITH_CUTS = Schedule(10), Schedule(1, 0.08)
-#: A block's roots take no more than this part of the time that is left, so the rows get their turn.
-MOST_FOR_ROOTS = 0.5
+#: A block's roots take no more than this part of its work. If that leaves them fewer steps, those
+#: are of the second size.
+MOST_FOR_ROOTS, SHORT_ROOT_RATE = 0.8, 0.5
 #: A block's search is looked at after these parts of its work, if that is at least ``LEAST_LOOK``.
 LOOKS, LEAST_LOOK = (0.125, 0.25, 0.5), 0.1
 #: What doubling a search adds to its bound, as a part of what its first split does.
@@ -42,10 +50,15 @@ DOUBLING = 0.3
 
 # The rows
 
-#: A root's ascent in a search of at least ``LONG_SEARCH`` for each image, and in a shorter one.
-ROW_ROOT, SHORT_ROW_ROOT, LONG_SEARCH = Schedule(60), Schedule(16), 0.5
+#: A root's steps in a search of at least ``LONG_SEARCH`` for each image, and in a shorter one.
+ROW_ROOT, SHORT_ROW_ROOT, LONG_SEARCH = 60, 16, 0.5
+#: The steps beyond those of a short search take at most this part of a long one.
+MOST_FOR_ROW_ROOTS = 0.15
 #: A node's steps. A curve's split changes its slope, which the other variables take long to follow.
 ROW_STEPS, ROW_STEPS_ON_CURVES = 2, 10
+#: After a round the search goes on for this part of its work. That is doubled, up to the whole,
+#: while the gap is less than so many times the last gain.
+FIRST_EXTRA, NEAR = 0.1, 2.0
 #: These trees grow deep, and every step jolts all slopes. So the step size is this number over the
 #: count of neurons, within the limits.
 ROW_RATE, ROW_RATE_LIMITS = 75, (0.04, 0.2)
@@ -77,7 +90,9 @@ SAMPLING_FRACTION, LEAST_SAMPLING = 0.1, 0.01
 # Cuts
 
 #: A round with less work for each image does without cuts. They are tried on so many bounds.
-LEAST_FOR_CUTS, TRIAL_BOUNDS = 0.25, 6
+LEAST_FOR_CUTS, TRIAL_BOUNDS = 0.25, 8
+#: Making cuts may take this part of a search. A trial is repeated if it takes at most the second.
+MAKING_FRACTION, TRIAL_FRACTION = 0.1, 0.015
 #: That trial's ascents without the cuts and with them, and the one that tells their blocks apart.
 TRIAL_WITHOUT_CUTS, TRIAL_WITH_CUTS = Schedule(10), Schedule(12, 0.3)
 TRIAL_AVERAGE = Schedule(4, 0.05)

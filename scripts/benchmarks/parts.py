@@ -19,15 +19,19 @@ import numpy as np
 import torch
 
 import krelu_torch as kr
-from krelu_torch._base.fusion import dispatch, patches, pending, transposed
+from krelu_torch._base.fusion import dispatch, patches, pending, tiles, transposed
 from krelu_torch._io.vnnlib.reading import read_vnnlib
-from krelu_torch._proof.crown import passes
+from krelu_torch._proof.crown import relevance
+from krelu_torch._proof.crown.anchors import Anchors
+from krelu_torch._proof.crown.chain import Chain
+from krelu_torch._proof.relaxation.layout import Layout
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 from krelu_torch._proof.trees.boxes import Halves
 from krelu_torch._solve.cuts.fan_in import FanInCuts
 from krelu_torch._solve.cuts.for_search import Cutter
 from krelu_torch._solve.cuts.windows import WindowCuts
 from krelu_torch._solve.methods import krelu, propagating
+from krelu_torch._solve.search.rows import RowSearch
 
 from .common import instances, public_networks
 from .common.cases import Case
@@ -250,9 +254,37 @@ PARTS = {
         ],
     ),
     "relevance": Part(
-        "CROWN skips the neurons that no output depends on, in large networks",
-        partial(patch.object, passes, "relevant_inputs", lambda *_: {}),
+        "skipping the neurons that no output depends on, in large networks",
+        partial(patch.object, relevance, "_LEAST_NEURONS", math.inf),
         [verifying("TinyYOLO_prop_000108"), verifying("TinyYOLO_prop_000304"), bounding("cnn7", 1)],
+    ),
+    "chain": Part(
+        "CROWN's long rows go through the live neurons alone",
+        partial(patch.object, Chain, "route", lambda *_: (0, 1)),
+        [bounding("cifar_conv8", 4, turns=2), bounding("cifar_resnet20", 1, turns=1)],
+    ),
+    "anchors": Part(
+        "CROWN's rows first stop at a layer with tight bounds",
+        partial(patch.object, Anchors, "is_due", lambda *_: False),
+        [bounding("cifar_resnet20", 1, turns=1)],
+    ),
+    "kept": Part(
+        "the relaxation keeps stable neurons as variables",
+        partial(patch.object, Layout, "best", lambda *_: (0, 0)),
+        [
+            bounding("cifar_conv8", 1, "alpha-crown", 1),
+            bounding("cifar_resnet6a", 2, "alpha-crown", 1),
+        ],
+    ),
+    "finishing": Part(
+        "a search that is near its proof goes on after its round",
+        partial(patch.object, RowSearch, "finish_if_near", lambda *_: None),
+        [certifying("cifar_resnet6a", 6)],
+    ),
+    "tiles": Part(
+        "`tiles.c`, which multiplies sparse links",
+        in_plain_torch(tiles._Tiles),
+        [bounding("cifar_resnet6a", 2, "alpha-crown", 1)],
     ),
     "patches": Part(
         "`patches.c`, which reads and trims patches",
@@ -262,7 +294,7 @@ PARTS = {
     "transposed": Part(
         "`transposed.c`, which carries rows back through a layer and skips dead neurons",
         # With no vector width, the path for gradients is plain torch too.
-        partial(patch.object, transposed, "_vector_bytes", lambda: 0),
+        partial(patch.object, transposed, "vector_bytes", lambda: 0),
         [bounding("mnist_9x200", 100), *CONVOLUTIONS],
     ),
     "generated": Part(

@@ -8,7 +8,7 @@ from unittest import mock
 
 import torch
 
-from krelu_torch._proof.relaxation.products import Matrix
+from krelu_torch._proof.links.products import Dense, Tiled
 from krelu_torch._solve.methods import searching
 
 from .common.cases import Case
@@ -23,12 +23,16 @@ def counted(name: str, method: str, images: int, seconds: float) -> dict[str, fl
     """Nodes, floating-point operations in the map's products, and the whole search's seconds."""
     torch.set_num_threads(1)
     case, total = Case.load(name, 100), {"flop": 0.0, "seconds": 0.0}
-    search, times = searching.branch_and_bound, Matrix.times
+    search = searching.branch_and_bound
 
-    def counting_flop(self, x, *rest):
-        entries = self.dense.numel() if self._sparse is None else len(self._sparse.entries)
-        total["flop"] += 2 * entries * x.shape[2]
-        return times(self, x, *rest)
+    def counting(kind: type, name: str):
+        product = getattr(kind, name)
+
+        def counted_product(self, x, result):
+            total["flop"] += 2 * self.entry_count * x.shape[2]
+            product(self, x, result)
+
+        return mock.patch.object(kind, name, counted_product)
 
     def timing(*args):
         began = time.perf_counter()
@@ -43,7 +47,10 @@ def counted(name: str, method: str, images: int, seconds: float) -> dict[str, fl
     certify(case.hardest(1))
     with (
         counted_nodes() as nodes,
-        mock.patch.object(Matrix, "times", counting_flop),
+        counting(Dense, "add"),
+        counting(Dense, "add_transposed"),
+        counting(Tiled, "add"),
+        counting(Tiled, "add_transposed"),
         mock.patch.object(searching, "branch_and_bound", timing),
     ):
         certify(case.hardest(images))

@@ -12,6 +12,7 @@ from krelu_torch._solve.krelu.grouping import add_groups
 from krelu_torch._solve.lp.stage import SolverStage
 from krelu_torch._solve.problem import Problem
 from tests.krelu.test_cuts import relaxed
+from tests.layouts import keep
 from tests.support import dense, residual
 
 
@@ -43,7 +44,9 @@ def test_the_converged_dual_meets_the_lp(k, groups, norm, monkeypatch):
 
 @torch.no_grad()
 @pytest.mark.parametrize("kind", ["residual", "bottleneck", "mixed"])
-def test_matrices_give_what_the_graph_gives(kind):
+@pytest.mark.parametrize("kept", [0, 1, 9])
+def test_matrices_give_what_the_graph_gives(kind, kept, monkeypatch):
+    keep(monkeypatch, kept)
     model, x = residual(), torch.rand(1, 2, 6, 6)
     if kind != "residual":
         model, x = dense(60, 5, 20, 20, 3), torch.rand(1, 60)
@@ -51,7 +54,7 @@ def test_matrices_give_what_the_graph_gives(kind):
     query, matrices = relaxed(model.double(), kr.Ball(x.double(), 0.2), outputs=3)
     walking = Problem(query, multiplied=False)
     assert matrices.relaxation.is_multiplied and not walking.relaxation.is_multiplied
-    assert (matrices.relaxation.map.basis is None) == (kind == "residual")
+    assert matrices.relaxation.map.kept == min(kept, matrices.relaxation.output)
     found, expected = (
         own.ascent(all_rows(query, own)).run(Schedule(2)).lower for own in (walking, matrices)
     )

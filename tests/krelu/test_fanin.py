@@ -9,12 +9,14 @@ from torch import nn
 import krelu_torch as kr
 from krelu_torch._proof.dual.constraints import CutChoice
 from krelu_torch._proof.dual.terms import Constant
-from krelu_torch._proof.relaxation.maps import INPUT, START
+from krelu_torch._proof.relaxation.layout import INPUT
+from krelu_torch._proof.relaxation.maps import kept_of
 from krelu_torch._solve.ascent.adam import Schedule
 from krelu_torch._solve.cuts.fan_in import FanInCuts
-from krelu_torch._solve.cuts.paying import blocks_that_pay
+from krelu_torch._solve.cuts.paying import Trials
 from tests.depth import cases
 from tests.krelu.test_cuts import convolutions, first_row, relaxed
+from tests.layouts import keep
 from tests.proof import exact
 from tests.support import box_points, by_hand, dense
 
@@ -28,7 +30,7 @@ def network(kind):
     torch.manual_seed(0)
     if kind == "convolutions":
         return convolutions(), torch.rand(1, 1, 5, 5)
-    if kind == "sparse basis":
+    if kind == "kept":
         first = nn.Conv2d(1, 1, 3, stride=2, padding=1), nn.ReLU(), nn.Flatten()
         return nn.Sequential(*first, nn.Linear(196, 4), nn.ReLU(), nn.Linear(4, 1)), torch.rand(
             1, 1, 28, 28
@@ -38,25 +40,30 @@ def network(kind):
     return model, torch.rand(1, 60)
 
 
-@pytest.mark.parametrize("kind", ["convolutions", "sparse basis", "curve", "hinge"])
+@pytest.mark.parametrize("kind", ["convolutions", "kept", "curve", "hinge"])
 @torch.no_grad()
-def test_any_cut_holds_at_real_points(kind):
+def test_any_cut_holds_at_real_points(kind, monkeypatch):
+    keep(monkeypatch, 0 if kind == "convolutions" else 2)
     model, x = network(kind)
     model, x = model.double(), x.double()
     query, problem = relaxed(model, kr.Ball(x, 0.5))
     relaxation = problem.relaxation
-    assert (relaxation.map.basis is None) == (kind == "convolutions")
     points = box_points(x - 0.5, x + 0.5, 300)[:, 0]
     values, step = query.graph.values(points), ((points - x) / 0.5).flatten(1).T[None]
-    xs, zs = {}, {INPUT: step, START: relaxation.map.start(step)}
+    xs, zs = {}, {INPUT: step}
     for i, block in enumerate(relaxation.blocks):
         xs[i] = values[query.graph.source(block.node)].flatten(1)[:, block.index[0]].T[None]
+        inputs = values[query.graph.source(block.node)]
+        reference = relaxation.map.walk._references.value(query.graph.source(block.node))
+        zs[kept_of(i)] = (inputs - reference).flatten(1)[:, block.linear[0]].T[None]
+        lower, upper = (side[..., None] for side in relaxation.box(kept_of(i)))
+        assert (lower <= zs[kept_of(i)]).all() and (zs[kept_of(i)] <= upper).all()
         zs[i] = xs[i].relu() if block.is_hinge else xs[i].tanh()
     every = {i: own[0].constraints for i, own in ascent_with_cuts(query, problem).cuts.items()}
     assert len(every) == 2 + (kind == "hinge")
     for i, cuts in every.items():
         # Each point gets the cut made for it, a little past the box, on one neuron.
-        own = torch.cat([zs[j] for j in cuts.links.sources], 1)
+        own = torch.cat([zs[j] for j in cuts.sources], 1)
         chosen = torch.rand_like(xs[i])
         multipliers, constant = (chosen == chosen.amax(1, keepdim=True)).double(), Constant([], [])
         choice = CutChoice(multipliers, 1.1 * (own - cuts.middle) / cuts.radius)
@@ -95,4 +102,7 @@ def test_they_are_kept_for_a_wide_box_and_not_for_a_ball():
     model, x = dense(200, 60, 1), torch.rand(1, 200)
     for norm, eps, expected in (("inf", 0.3, {0}), (2, 4.0, set())):
         _, problem = relaxed(model, kr.Ball(x, eps, norm))
-        assert blocks_that_pay(problem, FanInCuts, first_row(problem)) == expected
+        assert (
+            Trials(problem, FanInCuts).blocks_that_pay(first_row(problem), problem.budget)
+            == expected
+        )

@@ -164,7 +164,7 @@ def test_gradients(method, kind):
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 def test_leaving_out_dead_neurons_changes_nothing(monkeypatch):
     """With gradients, no neuron is left out."""
-    if not transposed._vector_bytes():
+    if not transposed.vector_bytes():
         pytest.skip("the kernel that leaves them out is not written for this processor")
     monkeypatch.setattr(pending, "mode", "wait")
     model, x = dense(300, 20, 60, 60, 3), torch.rand(8, 300)
@@ -289,7 +289,7 @@ def test_a_row_also_bounds_the_far_side(seed, eps):
     lower, upper = linear.neuron_bounds(node, far.flip(1))
     values = model[:5](x + eps * torch.cartesian_prod(*[torch.linspace(-1, 1, 41).double()] * 2))
     assert (lower <= values).all() and (values <= upper).all()
-    if seed % 3 != 1 and not any(envelope._spread.any() for envelope in linear.envelopes.values()):
+    if seed % 3 != 1 and not any(envelope.spread.any() for envelope in linear.envelopes.values()):
         torch.testing.assert_close(far.flip(1), near, atol=1e-9, rtol=0)
 
 

@@ -21,8 +21,12 @@ from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._proof.objectives import Objective
 from krelu_torch._solve import bounding
 from krelu_torch._solve.ascent.ascent import Ascent
+from krelu_torch._solve.cuts import paying
+from krelu_torch._solve.cuts.fan_in import FanInCuts
+from krelu_torch._solve.problem import Problem
 from krelu_torch._solve.search import rounds, scheduler
-from tests.krelu.test_cuts import relaxed
+from krelu_torch._solve.search.rows import RowSearch
+from tests.krelu.test_cuts import first_row, relaxed
 from tests.search.test_search import near_zero
 from tests.support import dense, query_of, spying
 
@@ -76,7 +80,7 @@ def test_under_a_limit_a_slow_machine_does_less_of_the_same(machine):
     for machine.slowness in (1, 4):
         machine.done, began = [], machine.now
         with spying(scheduler.Scheduler, "_round") as begun:
-            report = kr.certify(model, x, [0], eps=0.6, timeout=3, attack=False, workers=1)
+            report = kr.certify(model, x, [0], eps=0.7, timeout=3, attack=False, workers=1)
         assert report.reasons == {0: "timeout"} and machine.now - began < 3.3
         runs.append((machine.done, report.margin, begun.call_count))
     (fast, better, more), (slow, worse, fewer) = runs
@@ -108,7 +112,7 @@ def test_no_round_begins_that_has_no_time(machine):
     assert len(reached) == 2 and query.lower > reached[1]
 
 
-def test_a_block_gets_only_the_roots_that_can_finish(machine, monkeypatch):
+def test_a_block_gets_only_the_roots_that_fit_its_time_and_its_work(machine, monkeypatch):
     counts, search = [], rounds.NeuronSearch
 
     def noted(problem, targets, *rest):
@@ -117,15 +121,15 @@ def test_a_block_gets_only_the_roots_that_can_finish(machine, monkeypatch):
 
     monkeypatch.setattr(rounds, "NeuronSearch", noted)
     model, x = dense(800, 800, 800, 2), torch.rand(1, 800)
-    for seconds in (math.inf, 0.4):
+    for seconds, work in ((math.inf, 3), (0.4, 3), (math.inf, 0.2)):
         counts.append([])
         with torch.no_grad():
             query = relaxed(model, kr.Ball(x, 0.5))[0]
             query.budget = Budget().within(seconds)
             before = query.lower
-            rounds.Rounds(query, 1).run(query.budget.allowing(0.2))
+            rounds.Rounds(query, 1).run(query.budget.allowing(work))
         assert query.lower > before
-    assert 0 < counts[1][0] < counts[0][0]
+    assert 0 < counts[1][0] < counts[0][0] and 0 < counts[2][0] < counts[0][0]
 
 
 @torch.no_grad()
@@ -180,3 +184,41 @@ assert torch.equal(*runs)
     environment = {**os.environ, "KRELU_KERNELS": "background", "KRELU_CACHE": str(tmp_path)}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
     assert len([*tmp_path.rglob("*.so")]) > 3
+
+
+@pytest.mark.parametrize("is_near", [True, False])
+@torch.no_grad()
+def test_a_search_goes_on_after_its_round_only_if_a_proof_is_near(is_near, machine):
+    model, x = dense(20, 40, 40, 40, 2), torch.rand(1, 20)
+    query = relaxed(model, kr.Ball(x, 0.6))[0]
+    query.goal, query.budget = 1e3, Budget()
+    search = RowSearch(query, Problem(query), query.open_rows())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(query), "offer", lambda *_: None)
+        search.run(query.budget.allowing(0.1), 1)
+        query.goal, began = float(query.lower) + (0.05 if is_near else 100), len(machine.done)
+        search.finish_if_near(query.budget.allowing(0.1))
+    assert bool(query.proved) == is_near == (len(machine.done) > began)
+
+
+@torch.no_grad()
+def test_a_dear_trial_of_cuts_is_not_repeated(monkeypatch):
+    model, x = dense(200, 60, 1), torch.rand(1, 200)
+    problem = relaxed(model, kr.Ball(x, 0.3))[1]
+    trials, budget = paying.Trials(problem, FanInCuts), problem.budget
+    monkeypatch.setattr(paying, "SMALL_WORK", 0)
+    with spying(paying, "_trial") as tried:
+        for work, count in ((0.1, 1), (0.1, 1), (100, 2)):
+            assert trials.blocks_that_pay(first_row(problem), budget.allowing(work)) == {0}
+            assert tried.call_count == count
+
+
+@torch.no_grad()
+def test_a_round_too_short_for_a_plan_goes_to_the_rows(machine):
+    model, x = dense(800, 800, 800, 800, 2), torch.rand(1, 800)
+    query = relaxed(model, kr.Ball(x, 0.5))[0]
+    for work, is_planned in ((0.01, False), (1.0, True)):
+        before = query.lower
+        with spying(rounds.Rounds, "_plan") as planned:
+            rounds.Rounds(query, 1).run(query.budget.allowing(work))
+        assert planned.called == is_planned and query.lower > before

@@ -38,7 +38,7 @@ INTERFACE = {
 #: They only read, or give something that nothing trusted takes as proved.
 HARMLESS = {
     *("Choice", "CutChoice", "BallChoice", "Constant", "Split", "Propagation", "Couplings"),
-    *("Formulation", "LinearSolver", "Objective"),
+    *("Formulation", "LinearSolver", "Objective", "Route", "Layout"),
 }
 
 

@@ -11,6 +11,7 @@ from krelu_torch._proof.dual.curves import Intervals
 from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._solve.query import Query
 from tests.depth import cases
+from tests.layouts import keep
 from tests.support import assert_nothing_failed, outputs_at
 from tests.trust.networks import METHODS, drawn, force_every_cut
 
@@ -58,7 +59,7 @@ def check(dual, image):
             inside = inside & (x_of(i)[..., None] * neurons.splits[image, :, rows] >= 0).all(1)
     x = x_of(dual.stop) if dual.stop < relaxation.output else values[affine.sources[-1]]
     if dual.stop == relaxation.output and not relaxation._ends_at_outputs:
-        x = x[:, affine._walk._entries[dual.stop][image]]
+        x = x[:, affine.walk._entries[dual.stop][image]]
     truth = x @ dual.objective[image, :, rows].double()
     least, weight, step = (part[image, ..., rows].double() for part in dual.plane)
     steps = (points - relaxation.region.center[image]) / affine.unit[image]
@@ -111,6 +112,7 @@ def test_no_plane_passes_the_truth_and_nothing_false_is_certified(
     monkeypatch.setattr(Query, "offer_for", lambda *_: None)
     for seed in range(first, first + 12):
         force_every_cut(monkeypatch, split_inputs=seed % 4 == 3)
+        keep(monkeypatch, seed // 3 % 3)
         model, ball, points = drawn(seed, torch.float64 if seed % 5 == 4 else torch.float32)
         dtype = ball.center.dtype
         margins = -outputs_at(model.double(), points).diff()

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +24,6 @@ from krelu_torch._base.bounds import Bounds, middle_and_radius, radius_around
 from krelu_torch._base.norms import length, steepest_descent
 from krelu_torch._base.resources import Budget, recomputing
 from krelu_torch._base.rounding import gamma, grown, up
-from krelu_torch._base.work import work_on
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.inputs import InputSet
 from krelu_torch._model.layers.base import AffineLayer
@@ -31,9 +31,26 @@ from krelu_torch._model.layers.rows import Rows
 
 from ..intervals import FEW, scaled
 from ..objectives import Objective
+from .chain import Chain, is_worth_chaining
 from .envelopes import Envelope, envelope_of
 from .reference import References
-from .walking import in_pieces, pull_back, seed
+from .walking import counting, in_pieces, pull_back, seed
+
+
+class Route(NamedTuple):
+    """How rows go back."""
+
+    #: Whether they also give a looser bound on their other side, which needs a box for a region.
+    both_sides: bool = False
+    #: They end at the activations up to this node, and lose all that they can reach on those boxes.
+    anchor: int = 0
+    #: They leave the graph for the chain at the activations up to this node.
+    chained: int = 0
+    #: It sees the rows on each node of the graph.
+    visit: Callable[[int, Rows], None] = lambda index, rows: None
+
+
+_TO_THE_INPUT = Route()
 
 
 def references_for(graph: Graph, region: InputSet) -> References:
@@ -70,54 +87,65 @@ class BackSubstitution:
                 return index - 1
         return self.graph.output
 
+    @cached_property
+    def chain(self) -> Chain | None:
+        if len(self.region) > 1 or not is_worth_chaining(self.graph, self.region.center):
+            return None
+        origin = self._last_box if self.region.is_box else 0
+        return Chain(self.references, self.envelopes, origin, self.budget)
+
     def substitute(
-        self,
-        pending: dict[int, Rows],
-        visit: Callable[[int, Rows], None] | None = None,
-        stop: int = 0,
-        both_sides: bool = False,
-    ) -> tuple[Rows, Tensor | float]:
+        self, pending: dict[int, Rows], stop: int = 0, route: Route = _TO_THE_INPUT
+    ) -> tuple[Rows | None, Tensor | float]:
         """Carries the ``pending`` rows, given by node, back to the node ``stop``.
 
-        Returns the rows there, and the sum of the losses that ``Envelope.through`` gave on the way.
+        Returns any rows that get there, and the sum of the losses on the way.
         """
         loss: Tensor | float = 0.0
+        count, entering = counting(self.graph, self.budget), dict[int, Rows]()
 
-        def through(index: int, rows: Rows) -> Rows:
+        def through(index: int, rows: Rows) -> Rows | None:
             nonlocal loss
-            rows, lost = self.envelopes[index].through(rows, both_sides)
+            if index <= route.chained:
+                entering[index] = rows
+                return None
+            if index <= route.anchor:
+                terms = rows.width + len(self.envelopes) + FEW
+                loss = loss + grown(rows.size_at(self.references.reach(index)), terms)
+                return None
+            rows, lost = self.envelopes[index].through(rows, route.both_sides)
             loss = loss + lost
             return rows
 
-        def count(index: int, rows: Rows) -> None:
-            numbers, layer = rows.values.numel(), self.graph.nodes[index].layer
-            self.budget.spend(
-                work_on(rows.values, 6, 3 * numbers, numbers * layer.products_per_output)
-            )
-            if visit is not None:
-                visit(index, rows)
+        def visit(index: int, rows: Rows) -> None:
+            count(index, rows)
+            route.visit(index, rows)
 
-        rows = pull_back(self.graph, pending, through, stop, count)
-        assert rows is not None
-        return rows, loss
+        if (rows := pull_back(self.graph, pending, through, stop, visit)) is not None:
+            route.visit(stop, rows)
+        if not entering:
+            return rows, loss
+        assert self.chain is not None
+        entering |= {} if rows is None else {stop: rows}
+        rows, lost = self.chain.substitute(entering, route.both_sides, route.anchor)
+        return rows, loss + lost
 
-    def deviation(
-        self,
-        pending: dict[int, Rows],
-        visit: Callable[[int, Rows], None] | None = None,
-        both_sides: bool = False,
-    ) -> Tensor:
+    def deviation(self, pending: dict[int, Rows], route: Route = _TO_THE_INPUT) -> Tensor:
         """``[1, tiles, rows]``: how far the rows can get below their value at the reference.
 
-        The error of their own node is not included. ``both_sides`` needs a box, and adds a second,
-        looser entry for how far they can get above it.
+        The error of their own node is not included. With ``both_sides``, a second entry says how
+        far they can get above it.
         """
-        region = self.region
+        region, first, both_sides = (
+            self.region,
+            next(iter(pending.values())).values,
+            route.both_sides,
+        )
         assert region.is_box or not both_sides
         stop = min(self._last_box, *pending) if region.is_box else 0
-        rows, loss = self.substitute(pending, visit, stop, both_sides)
-        if visit is not None:
-            visit(stop, rows)
+        rows, loss = self.substitute(pending, stop, route)
+        if rows is None:
+            return first.new_zeros(1 + both_sides, *first.shape[:2]) + loss
         if region.is_box:
             on_box = rows.size_at(self.references.reach(stop)).expand(1 + both_sides, -1, -1)
             return (grown(on_box, rows.width + 1) if self.graph.proved else on_box) + loss
@@ -158,6 +186,7 @@ class BackSubstitution:
 
         def work(part: Objective, images: slice) -> Tensor:
             rows, loss = self.substitute(seed(graph, graph.output, part, images))
+            assert rows is not None
             own = grown(rows.holding(rows.values.detach()).size_at(error), rows.width)
             taken_off = ((rows.dot(center) + own)[None] + loss)[0]
             return torch.cat([rows.values.flatten(2), taken_off[..., None]], 2)

@@ -62,10 +62,10 @@ def envelope_of(references: References, index: int, inputs: Bounds, parallel: bo
     layer = references.graph.activations[index]
     if isinstance(layer, Coupled):
         return _PlaneEnvelope(references, index, layer, inputs)
-    return _LineEnvelope(references, index, inputs, *layer.lines(inputs, parallel))
+    return LineEnvelope(references, index, inputs, *layer.lines(inputs, parallel))
 
 
-class _LineEnvelope(Envelope):
+class LineEnvelope(Envelope):
     """The envelope of an elementwise activation. Its reference is midway between the lines."""
 
     def __init__(
@@ -74,44 +74,60 @@ class _LineEnvelope(Envelope):
         self._graph, self._inputs = references.graph, inputs
         self._reference = references.value(self._graph.source(index))
         below, above = lower.at(self._reference), upper.at(self._reference)
-        self.value, self._slope = below.lerp(above, 0.5), lower.slope.lerp(upper.slope, 0.5)
-        self._spread, self._gap = upper.slope - self._slope, above - self.value
+        self.value, self.slope = below.lerp(above, 0.5), lower.slope.lerp(upper.slope, 0.5)
+        self.spread, self.gap = upper.slope - self.slope, above - self.value
+        #: The gap without the errors of the layers before it.
+        self._own_gap = self.gap
         if self._graph.proved:
-            self._gap = self._gap + self._error(references, index, lower, upper)
+            own, earlier = self._errors(references, index, lower, upper)
+            self._own_gap, self.gap = self.gap + own, self.gap + (own + earlier)
         self._gaps: dict[int, Tensor] = {}
 
     @torch.no_grad()
-    def _error(self, references: References, index: int, lower: Line, upper: Line) -> Tensor:
-        (slope, offset), earlier = (
-            steepest(lower, upper),
-            references.error(self._graph.source(index)),
-        )
+    def _errors(
+        self, references: References, index: int, lower: Line, upper: Line
+    ) -> tuple[Tensor, Tensor]:
+        """The activation's own, and those of the layers before it."""
+        self._steepest, offset = steepest(lower, upper)
+        earlier = references.error(self._graph.source(index))
         reach = size_of(self._inputs) + self._reference.abs()
         references.multiplies(reach + earlier, _ENVELOPE_ROUNDINGS)
-        size = torch.addcmul(offset, slope, reach)
-        error = torch.addcmul(size * gamma(_ENVELOPE_ROUNDINGS, size.dtype), slope, earlier)
-        error = error + (activation_error(self._graph, index, reach, size) + tiny(size.dtype))
-        return grown(error, _ENVELOPE_ROUNDINGS)
+        size = torch.addcmul(offset, self._steepest, reach)
+        own = activation_error(self._graph, index, reach, size) + tiny(size.dtype)
+        own = size * gamma(_ENVELOPE_ROUNDINGS, size.dtype) + own
+        return grown(own, _ENVELOPE_ROUNDINGS), grown(self._steepest * earlier, _ENVELOPE_ROUNDINGS)
+
+    def _in_sum(self, gap: Tensor, terms: int) -> Tensor:
+        """A gap, widened for the rounding of a sum. It is negative where the lines cross."""
+        relative = gamma(terms + len(self._graph.activations) + FEW, gap.dtype)
+        return torch.add(gap, gap.detach().abs(), alpha=relative * (1 + relative))
 
     def _gap_in_sum(self, terms: int) -> Tensor:
-        """The gap, widened for the rounding of a sum. It is negative where the lines cross."""
         if self._graph.proved and terms not in self._gaps:
-            gap = self._gap
-            relative = gamma(terms + len(self._graph.activations) + FEW, gap.dtype)
-            self._gaps[terms] = torch.add(gap, gap.detach().abs(), alpha=relative * (1 + relative))
-        return self._gaps.get(terms, self._gap)
+            self._gaps[terms] = self._in_sum(self.gap, terms)
+        return self._gaps.get(terms, self.gap)
 
     @cached_property
     def _beyond(self) -> Tensor:
+        return self._beyond_of(self.gap)
+
+    def _beyond_of(self, gap: Tensor) -> Tensor:
         """Bounds ``gap + 2 spread dx``, since ``c dz <= c' dx + |c| (gap + 2 spread dx)``."""
-        apart = torch.maximum(
-            *(self._spread * (end - self._reference) for end in self._inputs)
-        ).relu()
-        far = self._gap.relu().add(apart, alpha=2) + 2 * tiny(apart.dtype)
+        apart = torch.maximum(*(self.spread * (end - self._reference) for end in self._inputs))
+        far = gap.relu().add(apart.relu(), alpha=2) + 2 * tiny(apart.dtype)
         return grown(far, apart[0].numel() + len(self._graph.activations) + 2 * FEW)
 
+    def gaps_with(self, on_input: Tensor, on_output: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+        """What a coefficient loses for its size, in a sum of ``terms``, on each of its two sides.
+
+        These errors on the input and the output take the place of those of the layers before.
+        """
+        errors = grown(torch.addcmul(on_output, self._steepest, on_input), _ENVELOPE_ROUNDINGS)
+        gap = self._own_gap + errors
+        return self._in_sum(gap, terms), self._beyond_of(gap)
+
     def through(self, rows: Rows, both_sides: bool) -> tuple[Rows, Tensor]:
-        parts = [self._slope, self._spread, self._gap_in_sum(rows.width)]
+        parts = [self.slope, self.spread, self._gap_in_sum(rows.width)]
         parts += [self._beyond] if both_sides else []
         lines = (rows.align(part).flatten(2) for part in parts)
         values, *lost = _through_envelope(rows.values.flatten(2), *lines)
@@ -119,10 +135,10 @@ class _LineEnvelope(Envelope):
         return rows.holding(values.reshape(rows.values.shape)), loss
 
     def gaps(self, rows: Rows) -> Tensor:
-        return rows.values.abs() * rows.align(self._gap)
+        return rows.values.abs() * rows.align(self.gap)
 
     def moved(self, steps: Tensor) -> Tensor:
-        return steps * self._slope[:, None]
+        return steps * self.slope[:, None]
 
 
 @differentiable

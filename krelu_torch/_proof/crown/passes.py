@@ -23,9 +23,10 @@ from krelu_torch._model.layers.base import Activation, AffineLayer
 from ..intervals import enclose, spoilt_outputs
 from ..l2.balls import Balls
 from ..objectives import Objective
+from .anchors import Anchors
 from .backsubstitution import BackSubstitution, lower_on_ball, lower_on_box
 from .neurons import neuron_deviations
-from .relevance import relevant_inputs
+from .relevance import LARGEST_IGNORED, relevant_inputs
 
 
 class Effort(Enum):
@@ -79,6 +80,8 @@ class Propagation:
             graph.output if lines else 0 if region.is_box else _last_first_activation(graph) - 1
         )
         self._relevant = relevant_inputs(graph, region.center) if effort is Effort.UNSTABLE else {}
+        # Only a large network has these masks, and only there could anchors pay.
+        self._anchors = Anchors(graph) if self._relevant else None
         for index, node in enumerate(graph.nodes[1:], 1):
             self.budget.check()
             known = max(shapes[source] for source in node.inputs)
@@ -133,31 +136,7 @@ class Propagation:
             bounds = _intersection(bounds, self.intermediate[index])
         drawn = None
         if effort is not Effort.NONE:
-            reference = self.linear.references.value(source)
-            wanted = layer.unstable(bounds) | (effort is Effort.ALL)
-            if effort is Effort.UNSTABLE and index in self._relevant:
-                # An interval that is about to overflow would spoil even a coefficient of zero.
-                wanted = wanted & (self._relevant[index] | ~(bounds.upper - bounds.lower < 1e12))
-            # The reference is within the bounds to come, so it shows which side could prove a
-            # neuron stable. The other side is needed only if that fails.
-            down = ~layer.unstable(Bounds(reference, torch.maximum(reference, bounds.upper)))
-            sides = torch.stack([down, ~down], 1)
-            # A rough bound on a stable neuron's far side comes with the same row. It tightens the
-            # next intervals, which then leave fewer rows, and the error terms.
-            both_sides = effort is Effort.UNSTABLE and self.graph.proved and self.region.is_box
-            first = neuron_deviations(
-                self.linear, source, sides & wanted[:, None], self._for_rows, both_sides
-            )
-            if effort is not Effort.ALL:
-                wanted = wanted & layer.unstable(self.linear.neuron_bounds(source, first[0]))
-            second = neuron_deviations(
-                self.linear, source, ~sides & wanted[:, None], self._for_rows
-            )
-            deviations = torch.minimum(first[0], second[0])
-            if both_sides:
-                bounds = _intersection(bounds, self.linear.neuron_bounds(source, first[1].flip(1)))
-            found = self.linear.neuron_bounds(source, deviations)
-            bounds = _intersection(bounds, found)
+            bounds, found = self._by_rows(index, layer, bounds, effort)
             if layer.flips_slopes and index not in self.intermediate:
                 usable = found.upper - found.lower < math.inf
                 drawn = Bounds(
@@ -165,6 +144,51 @@ class Propagation:
                 )
         self.intermediate[index] = self._intervals[source] = bounds
         return drawn or bounds
+
+    def _by_rows(
+        self, index: int, layer: Activation, bounds: Bounds, effort: Effort
+    ) -> tuple[Bounds, Bounds]:
+        """The ``bounds`` after back-substitution, and what its whole rows have found alone."""
+        linear, source = self.linear, self.graph.source(index)
+        reference = linear.references.value(source)
+        wanted = layer.unstable(bounds) | (effort is Effort.ALL)
+        if effort is Effort.UNSTABLE and index in self._relevant:
+            is_huge = ~(bounds.upper - bounds.lower < LARGEST_IGNORED)
+            wanted = wanted & (self._relevant[index] | is_huge)
+        # The reference is within the bounds to come, so it shows which side could prove a
+        # neuron stable. The other side is needed only if that fails.
+        down = ~layer.unstable(Bounds(reference, torch.maximum(reference, bounds.upper)))
+        sides = torch.stack([down, ~down], 1)
+        # A rough bound on a stable neuron's far side comes with the same row. It tightens the
+        # next intervals, which then leave fewer rows, and the error terms.
+        both_sides = effort is Effort.UNSTABLE and self.graph.proved and self.region.is_box
+
+        def rows(chosen: Tensor, both_sides: bool, anchor: int = 0) -> Tensor:
+            return neuron_deviations(linear, source, chosen, self._for_rows, both_sides, anchor)
+
+        def within(deviations: Tensor) -> Bounds:
+            return _intersection(bounds, linear.neuron_bounds(source, deviations))
+
+        first_rows, anchors = wanted, self._anchors if both_sides else None
+        if anchors is not None:
+            live = layer.is_live(reference) & self._relevant.get(index, False)
+            doubtful, further = _mean_counts(wanted, live & ~wanted)
+            whole = live & anchors.is_due(index, doubtful, further)
+            if anchor := anchors.stop_for(index):
+                near, far = rows(sides & (wanted & ~whole)[:, None], True, anchor)
+                bounds = within(torch.minimum(near, far.flip(1)))
+                wanted = wanted & layer.unstable(bounds)
+            first_rows = wanted | whole
+        first, left = rows(sides & first_rows[:, None], both_sides), wanted
+        if effort is not Effort.ALL:
+            wanted = wanted & layer.unstable(linear.neuron_bounds(source, first[0]))
+        deviations = torch.minimum(first[0], rows(~sides & wanted[:, None], False)[0])
+        if both_sides:
+            bounds = within(first[1].flip(1))
+        if anchors is not None:
+            anchors.note(index, (doubtful, *_mean_counts(left & ~whole, wanted)), bool(whole.any()))
+        found = linear.neuron_bounds(source, deviations)
+        return _intersection(bounds, found), found
 
     def _last_mixing_input(self) -> int:
         """The node from which the output is one affine layer away, scaling and indexing aside."""
@@ -247,6 +271,11 @@ def _last_first_activation(graph: Graph) -> int:
             else:
                 affine.add(index)
     return last
+
+
+def _mean_counts(one: Tensor, other: Tensor) -> tuple[float, float]:
+    counts = torch.stack([one.sum(), other.sum()]).tolist()
+    return counts[0] / len(one), counts[1] / len(one)
 
 
 def _intersection(one: Bounds, other: Bounds) -> Bounds:

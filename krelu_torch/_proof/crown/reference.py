@@ -9,9 +9,15 @@ them, in floating point, on the activations and the input before it. Everywhere 
 A layer ``W`` adds about ``gamma |W| reach`` to the error, where ``reach`` bounds ``|d|`` on its
 input. It also adds the rounding of the reference, which is summed in float64 where the device has
 it. So the error grows with the deviations, and hardly with the values themselves.
+
+A *unit row* has one coefficient that is not zero. Nothing is summed as it passes its first ``W``,
+so there it has a smaller error.
 """
 
 from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,6 +25,7 @@ from torch import Tensor
 from krelu_torch._base.bounds import Bounds, finite_or_vacuous, radius_around
 from krelu_torch._base.rounding import down, gamma, grown, tiny, unit, up
 from krelu_torch._model.graph.graph import Graph
+from krelu_torch._model.layers.affine import BoundedAdd
 from krelu_torch._model.layers.base import AffineLayer
 
 from ..intervals import FEW, deployed_error, reached, scaled
@@ -37,9 +44,22 @@ class References:
         self.graph, self._done = graph, origin
         self._values, self._reach = {origin: center}, {origin: radius}
         self._errors: dict[int, Tensor] = {}
+        self._summed_in: dict[int, torch.dtype] = {}
         self._outputs: dict[int, Bounds] = {}
         self._mass = center.new_full((len(center),), 2 + graph.total * unit(center.dtype))
         self._add_error_of_readers(origin)
+
+    def before(self, index: int) -> References:
+        """A copy in which the activation ``index``, and all after it, are yet to be placed."""
+        other = copy.copy(self)
+        other._done = min(self._done, index - 1)
+        other._values, other._reach, other._errors = (
+            {node: own for node, own in table.items() if node < index}
+            for table in (self._values, self._reach, self._errors)
+        )
+        other._summed_in = dict(self._summed_in)
+        other._outputs = {node: own for node, own in self._outputs.items() if node < index}
+        return other
 
     def place(self, index: int, value: Tensor, outputs: Bounds) -> None:
         """Sets an activation's reference. ``outputs`` bound its true value."""
@@ -57,6 +77,20 @@ class References:
     def error(self, index: int) -> Tensor:
         value = self.value(index)
         return self._errors[index] if index in self._errors else torch.zeros_like(value)
+
+    def error_of_units(self, index: int) -> Tensor:
+        """What stands for ``error`` if the rows on this node are unit rows."""
+        general, node = self.error(index), self.graph.nodes[index]
+        if index not in self._summed_in or self.graph.readers[index] > 1:
+            return general
+        layer = node.layer
+        assert isinstance(layer, AffineLayer)
+        if layer.entrywise or layer.rearranges or isinstance(layer, BoundedAdd):
+            earlier = [self.error_of_units(j) if j in self._errors else None for j in node.inputs]
+            found = self._error_of(index, earlier)
+        else:
+            found = self._error_of(index, [self._errors.get(j) for j in node.inputs], units=True)
+        return general if found is None else found
 
     def reach(self, index: int) -> Tensor:
         """How far the node's true value can be from its reference."""
@@ -129,29 +163,39 @@ class References:
         precise = layer.forward_in_float64(*inputs) if counts.forward else None
         value = layer.forward(*inputs) if precise is None else precise.to(dtype)
         self._values[index] = value
-        earlier = [self._errors.get(source) for source in node.inputs]
+        self._summed_in[index] = dtype if precise is None else precise.dtype
+        if (error := self._error_of(index, [self._errors.get(j) for j in node.inputs])) is not None:
+            self._errors[index] = error
+
+    @torch.no_grad()
+    def _error_of(
+        self, index: int, earlier: Sequence[Tensor | None], units: bool = False
+    ) -> Tensor | None:
+        """That of an affine node, from the ``earlier`` errors of its inputs."""
+        node, value = self.graph.nodes[index], self._values[index]
+        layer, inputs = node.layer, [self._values[source] for source in node.inputs]
+        assert isinstance(layer, AffineLayer)
+        counts, dtype = layer.rounding_counts(*inputs), value.dtype
         if not (counts.forward or counts.backward):
-            if any(error is not None for error in earlier):
-                self._errors[index] = layer.magnitude(*map(self.error, node.inputs))
-            return
+            if all(error is None for error in earlier):
+                return None
+            each = zip(earlier, inputs, strict=True)
+            return layer.magnitude(*(torch.zeros_like(x) if e is None else e for e, x in each))
+        if units and layer.sums_products:
+            # One product with a weight, and one with the unit of the variable that it reaches.
+            counts = counts._replace(backward=2)
         radii = [self.reach(source) for source in node.inputs]
-        with torch.no_grad():
-            summed_in = dtype if precise is None else precise.dtype
-            on_reference = gamma(counts.forward, summed_in) + gamma(counts.folded, dtype)
-            on_deviation = gamma(counts.backward + counts.folded, dtype)
-            errors = []
-            for radius, x, before in zip(radii, inputs, earlier, strict=True):
-                size = x.abs()
-                own = (radius * on_deviation).add_(size, alpha=on_reference)
-                errors.append(own.add_(size.add_(radius).sign_(), alpha=tiny(dtype)))
-                self.multiplies(
-                    radius if before is None else radius + before, counts.backward + FEW
-                )
-            error = reached(layer, counts, earlier, errors, on_reference).add(
-                value.abs(), alpha=unit(dtype)
-            )
-            if self.graph.deployed is not None and not layer.free_of_rounding:
-                sizes = [up(x.abs() + radius) for radius, x in zip(radii, inputs, strict=True)]
-                error = error + deployed_error(self.graph, layer, counts, sizes)
-            count = counts.forward + counts.backward + 2 * counts.folded
-            self._errors[index] = grown(error, count + FEW)
+        on_reference = gamma(counts.forward, self._summed_in[index]) + gamma(counts.folded, dtype)
+        on_deviation = gamma(counts.backward + counts.folded, dtype)
+        errors = []
+        for radius, x, before in zip(radii, inputs, earlier, strict=True):
+            size = x.abs()
+            own = (radius * on_deviation).add_(size, alpha=on_reference)
+            errors.append(own.add_(size.add_(radius).sign_(), alpha=tiny(dtype)))
+            self.multiplies(radius if before is None else radius + before, counts.backward + FEW)
+        error = reached(layer, counts, earlier, errors, on_reference)
+        error = error.add(value.abs(), alpha=unit(dtype))
+        if self.graph.deployed is not None and not layer.free_of_rounding:
+            sizes = [up(x.abs() + radius) for radius, x in zip(radii, inputs, strict=True)]
+            error = error + deployed_error(self.graph, layer, counts, sizes)
+        return grown(error, counts.forward + counts.backward + 2 * counts.folded + FEW)

@@ -13,6 +13,8 @@ from .walking import pull_back
 
 # In a smaller network, finding them costs more than it can save.
 _LEAST_NEURONS = 50_000
+#: A neuron that is about to overflow would spoil even a coefficient of zero.
+LARGEST_IGNORED = 1e12
 
 
 @torch.no_grad()

@@ -41,7 +41,18 @@ def pull_back(
         for source, part in zip(node.inputs, pulled, strict=True):
             if part is not None:
                 pending[source] = pending[source] + part if source in pending else part
+    assert min(pending, default=stop) >= stop, "rows would be lost"
     return pending.get(stop)
+
+
+def counting(graph: Graph, budget: Budget) -> Callable[[int, Rows], None]:
+    """A ``visit`` that counts the work of each step back."""
+
+    def count(index: int, rows: Rows) -> None:
+        numbers, layer = rows.values.numel(), graph.nodes[index].layer
+        budget.spend_on(rows.values, 6, 3 * numbers, numbers * layer.products_per_output)
+
+    return count
 
 
 def seed(graph: Graph, node: int, objective: Objective, owner: Tensor | slice) -> dict[int, Rows]:

@@ -18,13 +18,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from krelu_torch._base.bounds import Bounds, radius_around
 from krelu_torch._base.fusion import fused
-from krelu_torch._base.rounding import gamma, grown, tiny
+from krelu_torch._base.rounding import gamma, grown, tiny, up
 from krelu_torch._base.tensors import parts
 
 from ..dual.constraints import Coefficients, Constraints, CutChoice
 from ..dual.terms import Constant
 from ..intervals import FEW
+from ..relaxation.maps import cut_roundings
 from ..relaxation.relaxation import Relaxation
 
 
@@ -36,22 +38,25 @@ class FanInConstraints(Constraints):
     """
 
     def __init__(self, relaxation: Relaxation, i: int) -> None:
-        block, affine = relaxation.blocks[i], relaxation.matrices
+        block, affine = relaxation.blocks[i], relaxation.map
         assert block.is_hinge and relaxation.region.is_box
-        self.links = links = affine.joined_fan_in(i)
-        super().__init__(relaxation, i, block.size, sum(links.widths))
-        sides, dtype = zip(*map(relaxation.box, links.sources), strict=True), affine.unit.dtype
+        links, errors = affine.fan_in(i)
+        #: The block's weights on the variables of its ``sources``, and their absolute values.
+        self.weights, self.sizes, self.sources = links, abs(links), list(links.widths)
+        super().__init__(relaxation, i, block.size, sum(links.widths.values()))
+        sides, dtype = zip(*map(relaxation.box, self.sources), strict=True), affine.unit.dtype
         lower, upper = (torch.cat(side, 1)[..., None] for side in sides)
-        # A box begins at zero or is symmetric, so only underflow could round these.
-        self.middle, self.radius = (lower + upper) / 2, upper / 2 - lower / 2 + tiny(dtype)
+        # Each box holds zero, so its middle is no larger than its radius.
+        self.middle = lower / 2 + upper / 2
+        self.radius = up(radius_around(Bounds(lower, upper), self.middle)) + tiny(dtype)
         self.below, self.above = (
             side.clamp(min=tiny(dtype))[..., None] for side in (-block.lower, block.upper)
         )
-        offsets, errors = affine.offsets[i][..., None], affine.errors[i][..., None]
-        self.at_middle, span = offsets + links.weights.times(self.middle), self.below + self.above
+        offsets, errors = affine.offsets[i][..., None], errors[..., None]
+        self.at_middle, span = offsets + links.times(self.middle), self.below + self.above
         # K, s, the coefficients and the sums with them err by 8 reach in all, at most.
-        count = sum(links.widths) + block.size + affine.terms(i) + 2 * FEW
-        error, reach = gamma(count, dtype), links.sizes.times(self.radius + tiny(dtype))
+        count = self.parameters + block.size + cut_roundings(i) + 2 * FEW
+        error, reach = gamma(count, dtype), self.sizes.times(self.radius + tiny(dtype))
         #: ``s`` at the middle, with room for the errors of ``x``, of ``K`` and of the coefficients.
         self.reach = (
             reach + errors + (error * (8 * reach + 3 * (offsets.abs() + errors)) + tiny(dtype))
@@ -65,14 +70,14 @@ class FanInConstraints(Constraints):
     def _weighted(self, choice: CutChoice, constant: Constant) -> Coefficients:
         multipliers, point = choice
         assert point is not None
-        self.moved = moved = self.links.weights.times(_from_middle(point, self.radius))
+        self.moved = moved = self.weights.times(_from_middle(point, self.radius))
         cuts = moved, self.at_middle, self.below, self.above
         on_x, on_z, on_s, term, slack = _on_neurons(multipliers, self.reach, self._slack, *cuts)
-        self.on_inputs = on_inputs = self.links.sizes_transposed.times(on_s)
+        self.on_inputs = on_inputs = self.sizes.transposed_times(on_s)
         earlier, at_middle = _onto_inputs(on_inputs, point, self.middle)
         constant.terms.extend([term, at_middle])
         constant.losses.extend([slack, self._floor.expand_as(slack)])
-        each = zip(self.links.sources, parts(earlier, self.links.widths, 1), strict=True)
+        each = zip(self.sources, parts(earlier, [*self.weights.widths.values()], 1), strict=True)
         return Coefficients(dict(each), on_x, on_z)
 
 

@@ -9,35 +9,36 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
 from krelu_torch._base.rounding import gamma, rounded_up, tiny
-from krelu_torch._base.tensors import array, parts
+from krelu_torch._base.tensors import array, converted, parts
 
 from ..dual.constraints import Coefficients, Constraints, CutChoice
 from ..dual.groups import Groups
 from ..dual.terms import Constant
 from ..intervals import FEW
-from ..relaxation.maps import dot
-from ..relaxation.products import SparseMatrix
+from ..relaxation.maps import cut_roundings, dot
 from ..relaxation.relaxation import Relaxation
 
 
 class Variables:
-    """What block i's cuts may read: the start and the earlier ``z``, then its own ``x`` and ``z``.
+    """What block i's cuts may read: the variables before it, then its own ``x`` and ``z``.
 
     ``sources`` names the first of these as the map does. All lie between ``lower`` and ``upper``.
     """
 
     def __init__(self, relaxation: Relaxation, i: int) -> None:
-        self.relaxation, self.map, self.block = relaxation, relaxation.matrices, i
-        self._links, block = self.map.fan_in(i), relaxation.blocks[i]
+        self.relaxation, self.map, self.block = relaxation, relaxation.map, i
+        block = relaxation.blocks[i]
         assert block.is_hinge and len(relaxation.region) == 1
-        self.sources = list(self._links)
+        self.sources = list(self.map.variables(i))
         lower, upper = zip(*map(relaxation.box, self.sources), strict=True)
         self.widths = [size.shape[1] for size in upper] + [block.size] * 2
         self.lower = array(torch.cat([*lower, block.lower, torch.zeros_like(block.reach)], 1))
@@ -52,12 +53,16 @@ class Variables:
 
     @cached_property
     def links(self) -> sparse.csr_array:
-        """The block's ``x`` from the variables before it."""
-        matrix = sparse.hstack(
-            [sparse.csr_array(m.on_host(), m.dense.shape[1:]) for m in self._links.values()], "csr"
+        """The block's ``x`` from the variables before it, within the errors of its ``fan_in``."""
+        matrices, rows = self.map.fan_in(self.block).links.matrices, self.widths[-1]
+        each = zip([*self.sources, None], [*self.widths[:-2], 2 * rows], strict=True)
+        return sparse.hstack(
+            [
+                matrices[key].on_host() if key in matrices else sparse.csr_array((rows, width))
+                for key, width in each
+            ],
+            "csr",
         )
-        shape = (matrix.shape[0], len(self.size))
-        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
 
     def of_groups(self, groups: Groups, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some groups' columns ``[groups, 2 k]``, and the values of those at each vertex."""
@@ -121,7 +126,7 @@ def box_cuts(variables: Variables, lead: np.ndarray, slopes: sparse.csr_array) -
     """
     lead, slopes = lead % variables.widths[-1], slopes.astype(np.float64)
     links, affine, i = variables.links[lead], variables.map, variables.block
-    offsets, errors = (array(values[i])[lead] for values in (affine.offsets, affine.errors))
+    offsets, errors = (array(own)[lead] for own in (affine.offsets[i], affine.fan_in(i).errors))
     limits = np.maximum(variables.most(-slopes), variables.most(links - slopes) + offsets + errors)
     count = len(variables.size) + FEW
     limits += variables.error(abs(links) + abs(slopes), count, torch.float64)
@@ -164,6 +169,29 @@ def written_out(
     return Inequalities(variables, sparse.csr_array(matrix), limits, lead)
 
 
+class SparseMatrix(NamedTuple):
+    """Rows one after another: where each ``starts`` among the ``entries`` and their ``columns``."""
+
+    columns: Tensor
+    starts: Tensor
+    entries: Tensor
+
+    @staticmethod
+    def of(matrix: sparse.csr_array, like: Tensor) -> SparseMatrix:
+        columns, starts = (
+            torch.from_numpy(places.astype(np.int64)).to(like.device)
+            for places in (matrix.indices, matrix.indptr[:-1])
+        )
+        entries = converted(torch.from_numpy(matrix.data), like.dtype, like.device)
+        return SparseMatrix(columns, starts, entries)
+
+    def times(self, x: Tensor) -> Tensor:
+        """For the one image's ``[1, inputs, rows]``."""
+        return F.embedding_bag(
+            self.columns, x[0], self.starts, mode="sum", per_sample_weights=self.entries
+        )[None]
+
+
 class SparseConstraints(Constraints):
     """Inequalities on the device. The ``limits`` have room for every rounding on the way back.
 
@@ -185,9 +213,9 @@ class SparseConstraints(Constraints):
         matrix = sparse.csr_array(entries, (len(cuts), sum(self._widths)))
         self.matrix = SparseMatrix.of(matrix, like)
         self._transposed = SparseMatrix.of(matrix.T.tocsr(), like)
-        # A coefficient is summed over the cuts, with the blocks before, and through the basis.
+        # A coefficient is summed over the cuts, and with those of other blocks.
         readers = np.bincount(cuts.matrix.indices, minlength=1).max()
-        count = readers + variables.map.terms(variables.block)
+        count = readers + cut_roundings(variables.block)
         limits = cuts.limits + variables.error(cuts.matrix, int(count) + FEW, like.dtype)
         limits += 2 * gamma(len(cuts) + FEW, like.dtype) * np.abs(limits)
         self.limits = rounded_up(torch.from_numpy(limits), like.dtype).to(like.device)[None]

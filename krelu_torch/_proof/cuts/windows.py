@@ -20,7 +20,7 @@ from ..dual.targets import Targets
 from ..dual.terms import Constant
 from ..intervals import FEW, enclose
 from ..objectives import Objective
-from ..relaxation.maps import Added, dot
+from ..relaxation.maps import BySource, dot
 from ..relaxation.relaxation import Relaxation
 
 
@@ -81,7 +81,7 @@ class WindowConstraints(Constraints):
         on_taps = (slopes * multipliers[:, :, None]).flatten(1, 2)
         constant.terms.extend([dot(self.lower.flatten(1), on_taps), -(level * multipliers).sum(1)])
         constant.losses.append(dot(self._slack, multipliers).add_(self._floor))
-        earlier: Added = {}
+        earlier: BySource = {}
         for affine, weight in ((self.tops, multipliers), (self.taps, on_taps.neg_())):
             constant.terms.append(dot(affine.offsets[-1], weight))
             constant.losses.append(dot(affine.errors[-1], weight.abs()))

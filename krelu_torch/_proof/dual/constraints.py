@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..relaxation.maps import Added
+from ..relaxation.maps import BySource
 from ..relaxation.relaxation import Relaxation
 from .terms import Constant, check_suggestion
 
@@ -29,7 +29,7 @@ class CutChoice(NamedTuple):
 class Coefficients(NamedTuple):
     """Of a linear function, on the variables before a block and on its ``x`` and its ``z``."""
 
-    earlier: Added
+    earlier: BySource
     on_x: Tensor
     on_z: Tensor
 
@@ -56,7 +56,7 @@ class Constraints(ABC):
         """Adds the function's constant to ``constant``, and returns new tensors.
 
         The constant has to make up for all rounding in the coefficients, on their whole way back.
-        That is at most ``n = MatrixMap.terms(i)`` roundings after they have been returned. So a
+        That is at most ``n = cut_roundings(i)`` roundings after they have been returned. So a
         coefficient ``c`` on a variable of at most the size ``m`` costs ``gamma(n) |c| m``. Only
         those on ``x`` are free, as the map's own errors cover them.
         """

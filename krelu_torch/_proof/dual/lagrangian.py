@@ -28,8 +28,7 @@ from krelu_torch._model.layers.planes import Coupled
 from ..intervals import FEW, scaled
 from ..l2.constraints import BallChoice, Squares
 from ..relaxation.blocks import Block
-from ..relaxation.maps import Added
-from ..relaxation.matrices import MOST_KINDS_OF_CUTS
+from ..relaxation.maps import MOST_KINDS_OF_CUTS, BySource
 from ..relaxation.relaxation import Relaxation
 from .constraints import Constraints, CutChoice
 from .curves import Couplings, Curves
@@ -94,7 +93,7 @@ class DualFunction:
         """One sweep. A block's ``cuts`` change its weight in turn, before ``choose`` sees it."""
         affine = self.relaxation.map
         constant = Constant([], [affine.floor[:, None].expand_as(self.lower)])
-        added: Added = {}
+        added: BySource = {}
         self._set_squares(ball)
 
         def onward(i: int, from_cuts: Tensor | None = None) -> Onward:

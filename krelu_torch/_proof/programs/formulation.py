@@ -15,6 +15,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.errors import TooLargeError
 from krelu_torch._base.tensors import array, converted
 from krelu_torch._model.layers.planes import Coupled
@@ -23,7 +24,8 @@ from ..cuts.sparse import Inequalities
 from ..dual.curves import Couplings
 from ..dual.groups import Groups
 from ..relaxation.blocks import Block
-from ..relaxation.maps import INPUT, START
+from ..relaxation.layout import INPUT
+from ..relaxation.maps import kept_of
 from ..relaxation.matrices import MatrixMap
 from ..relaxation.relaxation import Relaxation
 from .program import Builder, Program
@@ -73,51 +75,71 @@ class Formulation:
         self._equations: dict[int, slice] = {}
         self._groups: dict[int, list[slice]] = {}
         self._z: dict[int, np.ndarray] = {}
-        self._z[START] = self._add_start()
-        for i in relaxation.before(stop):
+        self._z[INPUT] = self._add_inputs()
+        for i in self._map.upstream[stop]:
             block = relaxation.blocks[i]
+            if kept_of(i) in self._map.variables(i):
+                self._add_kept(i, relaxation.box(kept_of(i)), exact)
+            if not block.size:
+                continue
             self._add_block(i, block, exact)
             if groups and i in groups and block.is_hinge:
                 groups[i].check_on(block)
                 self._add_groups(i, groups[i])
         self.program = self._builder.build(self._map.unit.shape[1], relaxation.region.norm)
 
-    def _add_start(self) -> np.ndarray:
+    def _add_inputs(self) -> np.ndarray:
         region, add = self._map.region, self._builder
         if region.is_box:
             reach = np.ones(self._map.unit.shape[1])
-            inputs = add.variables(-reach, reach)
-        else:
-            down, up = (array(side).ravel() for side in region.room)
-            inputs = add.variables(-down, up, unit=float(region.eps[0]))
-            reach = np.maximum(down, up)
-        if self._map.basis is None:
-            return inputs
-        self._z[INPUT], basis = inputs, array(self._map.basis.matrix.dense)
-        start = add.variables(-np.abs(basis) @ reach, np.abs(basis) @ reach)
-        add.rows("equal", np.zeros(len(start)), (start, -1.0), (inputs, basis))
-        return start
+            return add.variables(-reach, reach)
+        down, up = (array(side).ravel() for side in region.room)
+        return add.variables(-down, up, unit=float(region.eps[0]))
 
-    def _links(self, i: int) -> list[tuple[np.ndarray, Any]]:
-        return [(self._z[j], array(link.dense)) for j, link in self._map.links[i].items()]
+    def _links(self, i: int, rows: slice) -> list[tuple[np.ndarray, Any]]:
+        matrices = self._map.links[i].matrices
+        return [(self._z[key], matrix.on_host()[rows]) for key, matrix in matrices.items()]
+
+    def _add_linked(
+        self, terms: list[tuple[np.ndarray, Any]], box: Any, offsets: Any, error: Any, exact: bool
+    ) -> tuple[np.ndarray, slice | None]:
+        """Variables in a box that equal ``terms`` plus ``offsets``, and their equations."""
+        add = self._builder
+        x = add.variables(*box)
+        if not exact:
+            return x, add.rows("equal", -offsets, (x, -1.0), *terms)
+        add.rows("at_most", error - offsets, (x, -1.0), *terms)
+        add.rows("at_most", error + offsets, (x, 1.0), *((z, -link) for z, link in terms))
+        return x, None
+
+    def _with_play(self, error: Tensor, terms: list[tuple[np.ndarray, Any]], exact: bool) -> Any:
+        """Bounds that touch the truth must not cut it off by rounding, or nothing is feasible."""
+        sizes = (abs(link) @ self._builder.size(z) for z, link in terms if exact)
+        return array(error) + _PLAY * sum(sizes)
+
+    def _add_kept(self, i: int, box: Bounds, exact: bool) -> None:
+        terms = self._links(i, slice(self._map.sizes[i], None))
+        error = self._with_play(self._map.kept_errors[i], terms, exact)
+        # The dual does not use their box, so here it is too wide to bind.
+        size = sum((abs(link) @ self._builder.size(z) for z, link in terms), error)
+        ends = (
+            (array(box.lower) - error, array(box.upper) + error) if exact else (-2 * size, 2 * size)
+        )
+        self._z[kept_of(i)] = self._add_linked(terms, ends, 0 * error, error, exact)[0]
 
     def _add_block(self, i: int, block: Block, exact: bool) -> None:
         add, lower, upper = self._builder, array(block.lower), array(block.upper)
         if block.is_hinge and not exact:
             # The proof takes a stable neuron's interval to reach zero.
             lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
-        # Bounds that touch the truth must not cut it off by rounding, or nothing is feasible.
-        error, terms = array(self._map.errors[i]), self._links(i)
-        offsets, zeros = array(self._map.offsets[i]), np.zeros(len(lower))
-        if exact:
-            error = error + _PLAY * sum(np.abs(link) @ add.size(z) for z, link in terms)
+        terms, zeros = self._links(i, slice(block.size)), np.zeros(len(lower))
+        error = self._with_play(self._map.errors[i], terms, exact)
         lower, upper = lower - error, upper + error
-        x = self._x[i] = add.variables(lower, upper)
-        if exact:
-            add.rows("at_most", error - offsets, (x, -1.0), *terms)
-            add.rows("at_most", error + offsets, (x, 1.0), *((z, -link) for z, link in terms))
-        else:
-            self._equations[i] = add.rows("equal", -offsets, (x, -1.0), *terms)
+        offsets = array(self._map.offsets[i])
+        x, equations = self._add_linked(terms, (lower, upper), offsets, error, exact)
+        self._x[i] = x
+        if equations is not None:
+            self._equations[i] = equations
         if isinstance(block.layer, Coupled):
             return self._add_planes(i, block)
         if not block.is_hinge:
@@ -176,7 +198,9 @@ class Formulation:
 
     def _columns(self, i: int) -> np.ndarray:
         """Those of the variables that block i's cuts read."""
-        return np.concatenate([*(self._z[j] for j in self._map.fan_in(i)), self._x[i], self._z[i]])
+        return np.concatenate(
+            [*(self._z[j] for j in self._map.variables(i)), self._x[i], self._z[i]]
+        )
 
     def with_cuts(self, cuts: Mapping[int, Inequalities]) -> Program:
         program = self.program
@@ -214,7 +238,7 @@ class Formulation:
         or ``z``, which is zero just where the sign is right. So the program stays feasible.
         """
         program, cost = self.program, np.zeros(len(self.program.lower))
-        for columns, link in self._links(self._stop):
+        for columns, link in self._links(self._stop, slice(self._map.sizes[self._stop])):
             cost[columns] += objective @ link
         if signs is not None:
             x, z = (np.concatenate([columns[i] for i in self._x]) for columns in (self._x, self._z))

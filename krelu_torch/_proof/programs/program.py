@@ -103,8 +103,8 @@ class Builder:
         entries = []
         for columns, factor in terms:
             if np.ndim(factor) == 2:
-                row, column = np.nonzero(factor)
-                entries.append((row, columns[column], factor[row, column]))
+                matrix = sparse.coo_array(factor)
+                entries.append((matrix.row, columns[matrix.col], matrix.data))
             else:
                 entries.append(
                     (np.arange(len(columns)), columns, np.broadcast_to(factor, len(columns)))

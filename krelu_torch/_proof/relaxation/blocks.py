@@ -20,6 +20,8 @@ from krelu_torch._model.layers.base import Activation, Line
 from krelu_torch._model.layers.hinges import BoundedHinge, relu_chord, relu_unstable
 from krelu_torch._model.layers.planes import Coupled
 
+from ..crown.relevance import LARGEST_IGNORED
+from ..crown.units import by_position
 from ..intervals import FEW, activation_error, enclose, steepest
 
 
@@ -50,12 +52,18 @@ class Block:
     error: Tensor
 
     @staticmethod
-    def of(graph: Graph, node: int, bounds: Bounds) -> Block:
-        """``bounds`` are on the activation's whole input."""
+    def of(graph: Graph, node: int, bounds: Bounds, relevant: Tensor | None = None) -> Block:
+        """``bounds`` are on the activation's whole input.
+
+        A hinge's neurons that are not ``relevant`` count as zero, and are charged their whole size.
+        """
         layer, outputs = graph.activations[node], enclose(graph, node, [bounds])
         knot = slope = constant = error = zeros = torch.zeros_like(bounds.lower)
         if isinstance(layer, BoundedHinge):
-            index = first_true(layer.unstable(bounds).flatten(1))
+            ignored = torch.zeros_like(zeros, dtype=torch.bool)
+            if relevant is not None:
+                ignored = ~relevant & (size_of(outputs) < LARGEST_IGNORED)
+            index = first_true((layer.unstable(bounds) & ~ignored).flatten(1))
             knot, left, right = zeros + layer.knot, zeros + layer.left, zeros + layer.right
             x, change = Bounds(down(bounds.lower - knot), up(bounds.upper - knot)), right - left
             outside = torch.ones_like(zeros).flatten(1).scatter_(1, index, 0.0).reshape(zeros.shape)
@@ -63,6 +71,10 @@ class Block:
             constant = knot * (1 - slope)
             # A neuron that is left out is charged for as far as it crosses the knot.
             error = torch.minimum(-x.lower, x.upper).relu_().mul_(outside).mul_(change.abs())
+            if relevant is not None:
+                ignored = ignored & (outside > 0)
+                slope, constant = slope.masked_fill(ignored, 0), constant.masked_fill(ignored, 0)
+                error = torch.where(ignored, size_of(outputs), error)
         else:
             index = torch.arange(zeros[0].numel(), device=zeros.device).expand(len(zeros), -1)
             x, change = bounds, zeros + 1
@@ -95,6 +107,11 @@ class Block:
     def unstable(self) -> Tensor:
         bounds = Bounds(self.lower, self.upper)
         return relu_unstable(bounds) if self.is_hinge else self.layer.unstable(bounds)
+
+    @cached_property
+    def linear(self) -> Tensor:
+        """``[batch, count]``: the neurons with a ``slope``, such as ReLUs that are always on."""
+        return by_position(self.slope != 0)
 
     @cached_property
     def reach(self) -> Tensor:

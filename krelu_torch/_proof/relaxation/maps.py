@@ -2,41 +2,55 @@
 
 Tensors here are ``[batch, neurons, rows]``. Blocks are numbered in order, and the number after the
 last stands for the network's outputs. The input counts from the region's centre.
-A backward sweep is part of a proof, and a forward one only gives the ascent its gradient.
+Some maps keep a layer's stable neurons as variables: each is its input's deviation from the
+reference. A backward sweep is part of a proof, and a forward one only gives the ascent its
+gradient.
 """
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from krelu_torch._base.bounds import Bounds, size_of
+from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.fusion import fused
 from krelu_torch._base.norms import steepest_descent
-from krelu_torch._base.rounding import gamma, grown, tiny
+from krelu_torch._base.resources import Budget
+from krelu_torch._base.rounding import grown
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.inputs import InputSet
-from krelu_torch._model.layers.rows import Rows
 
-from ..crown.backsubstitution import references_for
-from ..crown.walking import pull_back
-from ..intervals import FEW, scaled
+from ..links.products import Links, Matrix
 from .blocks import Block
-from .products import Matrix
+from .layout import INPUT
+
+if TYPE_CHECKING:
+    from .walk import GraphMap
 
 #: Takes a block's number and the coefficients on its ``z``, and gives those on its ``x``.
 Relax = Callable[[int, Tensor], Tensor]
 #: Takes a block's number and its ``x``, and gives its ``z``.
 Activate = Callable[[int, Tensor], Tensor]
-#: Coefficients on the ``z`` of some blocks, on the ``START`` or on the ``INPUT``.
-Added = dict[int, Tensor]
-#: These stand among the blocks' numbers. The start is the input, or its image under a ``Basis``.
-START, INPUT = -1, -2
+#: Tensors for some sources of links, by their keys: the ``INPUT``, a block's number for its ``z``,
+#: or ``kept_of`` that number.
+BySource = dict[int, Tensor]
+
+#: The error terms have room for the coefficients of so many sets of cuts on each block.
+MOST_KINDS_OF_CUTS = 4
+
+
+def kept_of(key: int) -> int:
+    """The key of a block's kept variables from its number, and the reverse."""
+    return -2 - key
+
+
+def cut_roundings(i: int) -> int:
+    """The roundings that a coefficient of block i's cuts passes before its variable takes it up."""
+    return MOST_KINDS_OF_CUTS * (i + 2) + 4
 
 
 def dot(values: Tensor, columns: Tensor) -> Tensor:
@@ -49,13 +63,11 @@ def _to_corner(weight: Tensor) -> tuple[Tensor, Tensor]:
     return weight.abs().sum(1), weight.sign().neg_()
 
 
-class Basis(NamedTuple):
-    """The ``live`` neurons of the ``dominator``, which all paths go through, from the input."""
+class FanIn(NamedTuple):
+    """A block's ``x`` is its offset plus ``links`` of their sources, give or take ``errors``."""
 
-    dominator: int
-    live: Tensor
-    matrix: Matrix
-    transposed: Matrix
+    links: Links
+    errors: Tensor
 
 
 class AffineMap(ABC):
@@ -68,10 +80,15 @@ class AffineMap(ABC):
     offsets: list[Tensor]
     errors: list[Tensor]
     floor: Tensor
-    basis: Basis | None = None
+    walk: GraphMap
+    #: How many of the first blocks have their stable neurons kept as variables.
+    kept = 0
 
-    def __init__(self, graph: Graph, region: InputSet, blocks: Sequence[Block]) -> None:
-        self.graph, self.region, self.blocks = graph, region, blocks
+    def __init__(
+        self, graph: Graph, region: InputSet, blocks: Sequence[Block], budget: Budget
+    ) -> None:
+        self.graph, self.region, self.blocks, self._budget = graph, region, blocks, budget
+        self._fan_ins: dict[int, FanIn] = {}
         self.sources = [graph.source(block.node) for block in blocks] + [graph.output]
         self.sizes = [block.size for block in blocks] + [graph.nodes[-1].size]
         #: The blocks on which each block depends.
@@ -84,6 +101,45 @@ class AffineMap(ABC):
         ancestors = set(self.graph.ancestors([node]))
         return [i for i, block in enumerate(self.blocks) if block.node in ancestors]
 
+    def variables(self, i: int) -> dict[int, int]:
+        """The width of each source that cuts on block i may read, by its key."""
+        widths = {INPUT: self.unit.shape[1]}
+        for j in (*self.upstream[i], i):
+            widths[j] = self.sizes[j] * (j < i)
+            widths[kept_of(j)] = self.blocks[j].linear.shape[1] if j < self.kept else 0
+        return {key: width for key, width in widths.items() if width}
+
+    def box(self, key: int, blocks: Sequence[Block] | None = None) -> Bounds:
+        """Bounds on a source's variables that hold zero, by its own ``blocks`` or tighter ones."""
+        if key < INPUT:
+            return self.walk.box_of_kept(kept_of(key))
+        if key == INPUT:
+            size = torch.ones_like(self.unit)
+            size = size if self.region.is_box else torch.maximum(*self.region.room).flatten(1)
+            return Bounds(-size, size)
+        block = (blocks or self.blocks)[key]
+        return Bounds(
+            torch.zeros_like(block.reach) if block.is_hinge else -block.reach, block.reach
+        )
+
+    def fan_in(self, i: int) -> FanIn:
+        """Block i's links from the sources whose box is about the smallest, side by side."""
+        if i not in self._fan_ins:
+            matrices, errors = self._links_for_cuts(i)
+            self._fan_ins[i] = FanIn(Links.in_order(matrices, self.sizes[i]), errors)
+        return self._fan_ins[i]
+
+    def kept_for_cuts(self, i: int) -> int:
+        """How many first blocks have their kept variables in block i's ``fan_in``."""
+        return 0
+
+    def has_fan_in(self, i: int) -> bool:
+        """Whether its links have been read already."""
+        return i in self._fan_ins
+
+    def _links_for_cuts(self, i: int) -> tuple[dict[int, Matrix], Tensor]:
+        return self.walk.links_to(i, self.kept_for_cuts(i))
+
     @abstractmethod
     def width(self, stop: int) -> int:
         """The most numbers that a row takes in any one tensor."""
@@ -94,24 +150,23 @@ class AffineMap(ABC):
 
     @abstractmethod
     def backward(
-        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
+        self, stop: int, objective: Tensor, relax: Relax, added: BySource | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         """From coefficients on block ``stop``'s ``x``, to those on the input in its ``unit``.
 
         With them come the losses ``[batch, rows]`` to rounding that ``errors`` leaves out.
-        ``relax`` may add coefficients on earlier blocks to ``added``, if the map is multiplied out.
+        ``relax`` may add coefficients on earlier sources to ``added``.
         """
 
     def prepare(self, stop: int) -> None:  # noqa: B027
         """Gets ready for sweeps from block ``stop``. ``errors`` hold only after this."""
 
     @abstractmethod
-    def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
-        """Hands the ``x`` of each block before ``stop`` to ``activate``, in order."""
+    def forward(self, stop: int, known: BySource, activate: Activate) -> None:
+        """Hands the ``x`` of each block before ``stop`` to ``activate``, in order.
 
-    def start(self, step: Tensor) -> Tensor:
-        """What ``forward`` begins with, for an input in its ``unit``."""
-        return step if self.basis is None else self.basis.matrix.times(step)
+        It begins at the ``known`` input, in its ``unit``, and adds any kept variables there.
+        """
 
     def lowest(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         """The least value ``[batch, rows]`` of what ``backward`` gave, and the input with it."""
@@ -127,135 +182,7 @@ class AffineMap(ABC):
         region = self.region
         if region.is_box:
             size, step = _to_corner(weight)
-            return grown(size, weight.shape[1] + 1), step
+            return grown(size, weight.shape[1] + 2), step
         room = Bounds(*(side.flatten(1)[:, None] for side in region.room)) if region.cut else None
         drop, step = steepest_descent(weight.mT, region.eps[:, None, None], region.norm, room)
         return drop, step.mT.contiguous()
-
-
-class GraphMap(AffineMap):
-    """Walks the network's own layers. It needs no memory of its own, so any network fits."""
-
-    def __init__(self, graph: Graph, region: InputSet, blocks: Sequence[Block]) -> None:
-        super().__init__(graph, region, blocks)
-        self._numbers = {block.node: i for i, block in enumerate(blocks)}
-        self._references, self.offsets, self.errors = references_for(graph, region), [], []
-        #: What rows on each activation's output lose as they pass it.
-        self._passing = [self._reference(block) for block in blocks]
-        #: Which entries of its source each block is, and the outputs if they are not all.
-        self._entries = {i: block.index for i, block in enumerate(blocks)}
-        self._add_offsets(*self._at(graph.output))
-        self._references.multiplies(
-            torch.ones_like(self.unit), sum(self.sizes) + graph.widest + FEW
-        )
-        self.floor = self._references.floor
-
-    def _at(self, node: int) -> list[Tensor]:
-        """A node's reference, its error and the size of its value."""
-        value, references = self._references.value(node), self._references
-        return [
-            t.flatten(1)
-            for t in (value, references.error(node), value.abs() + references.reach(node))
-        ]
-
-    def ending_at(self, node: int, entries: Tensor) -> GraphMap:
-        """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
-        view, last = copy.copy(self), len(self.blocks)
-        view._entries = {**self._entries, last: entries}
-        view.sources = [*self.sources[:last], node]
-        view.sizes = [*self.sizes[:last], entries.shape[1]]
-        view.upstream = [*self.upstream[:last], self._blocks_before(node)]
-        view.offsets, view.errors = self.offsets[:last], self.errors[:last]
-        view._add_offsets(*(part.gather(1, entries) for part in self._at(node)))
-        return view
-
-    def _reference(self, block: Block) -> Tensor:
-        references, source, index = self._references, self.graph.source(block.node), block.index
-        value, earlier, dtype = (
-            references.value(source),
-            references.error(source),
-            block.lower.dtype,
-        )
-        references.place(
-            block.node, torch.addcmul(block.constant, block.slope, value), block.outputs
-        )
-        value, earlier = value.flatten(1), earlier.flatten(1)
-        size = size_of(Bounds(block.lower, block.upper))
-        self._add_offsets(value.gather(1, index) - block.knot, earlier.gather(1, index), size)
-        slope = block.slope.abs().flatten(1)
-        reach = size_of(block.inputs).flatten(1) + value.abs()
-        terms = torch.addcmul(block.constant.abs().flatten(1), slope, reach)
-        terms = terms.scatter_add_(1, index, block.slope_change.abs() * block.reach)
-        references.multiplies(reach + earlier, FEW)
-        references.multiplies(size + block.reach, sum(self.sizes) + FEW)
-        error = torch.addcmul(block.error.flatten(1), slope, earlier) + tiny(dtype)
-        return grown(error.add_(terms, alpha=gamma(FEW, dtype)), error.shape[1] + FEW)
-
-    def _add_offsets(self, offsets: Tensor, earlier: Tensor, size: Tensor) -> None:
-        count, dtype = offsets.shape[1] + FEW, offsets.dtype
-        own = scaled(offsets.abs(), gamma(count, dtype)) + scaled(size, gamma(FEW, dtype))
-        self.offsets.append(offsets)
-        self.errors.append(grown(earlier + own, count))
-
-    def width(self, stop: int) -> int:
-        return max(node.size for node in self.graph.nodes[: self.sources[stop] + 1])
-
-    def sweep_work(self, stop: int, rows: int) -> float:
-        return self.graph.pass_work(
-            self.unit, len(self.region) * rows, self.sources[stop], effort=5
-        )
-
-    def backward(
-        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
-    ) -> tuple[Tensor, list[Tensor]]:
-        weight, losses = self.pull(stop, objective, relax, 0)
-        assert not added
-        return weight * self.unit[..., None], losses
-
-    def pull(
-        self, stop: int, objective: Tensor, relax: Relax, node: int
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Like ``backward``, to the coefficients on a ``node`` that all paths go through."""
-        losses = []
-
-        def through(index: int, rows: Rows) -> Rows:
-            i = self._numbers[index]
-            block, values = self.blocks[i], rows.values.flatten(2)
-            losses.append(dot(self._passing[i], values.abs().mT))
-            places = block.index[:, None].expand(-1, values.shape[1], -1)
-            on_z = (values.gather(2, places) * block.slope_change[:, None]).mT.contiguous()
-            values = values * block.slope.flatten(1)[:, None]
-            values = values.scatter_add_(2, places, relax(i, on_z).mT)
-            return rows.holding(values.reshape(rows.values.shape))
-
-        source, values = self.graph.nodes[self.sources[stop]], objective.mT
-        if stop in self._entries:
-            places = self._entries[stop][:, None].expand_as(values)
-            values = values.new_zeros(*values.shape[:2], source.size).scatter_add_(
-                2, places, values
-            )
-        first = Rows(values.reshape(*values.shape[:2], *source.shape), slice(None))
-        rows = pull_back(self.graph, {self.sources[stop]: first}, through, node)
-        assert rows is not None
-        return rows.values.flatten(2).mT, losses
-
-    def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
-        batch, _, rows = start.shape
-        inputs = self.region.center.flatten(1)[:, None] + start.mT * self.unit[:, None]
-        values = {0: inputs.reshape(batch * rows, *self.graph.nodes[0].shape)}
-
-        last = max((self.blocks[i].node for i in self.upstream[stop]), default=0)
-        for index in self.graph.ancestors([self.sources[stop]])[1:]:
-            if index > last:
-                break
-            node = self.graph.nodes[index]
-            if index not in self._numbers:
-                values[index] = node.layer.forward(*(values[source] for source in node.inputs))
-                continue
-            i = self._numbers[index]
-            block, whole = self.blocks[i], values[self.sources[i]].reshape(batch, rows, -1)
-            x = whole.gather(2, block.index[:, None].expand(-1, rows, -1)) - block.knot[:, None]
-            z = activate(i, x.mT.contiguous()).mT * block.slope_change[:, None]
-            whole = block.constant.flatten(1)[:, None] + block.slope.flatten(1)[:, None] * whole
-            whole = whole.scatter_add_(2, block.index[:, None].expand_as(z), z)
-            values[index] = whole.reshape(batch * rows, *node.shape)

@@ -1,274 +1,232 @@
-"""The affine map multiplied out into matrices, for problems that are swept many times.
+"""The affine map as matrices, for problems that are swept many times.
 
-A link is found by taking unit rows back through the graph, and their rounding is added to the
-map's errors. So are the roundings of every later product with it.
+The rounding of reading the links off the graph is added to the map's errors. So are the roundings
+of every later product with them.
 """
 
 from __future__ import annotations
 
 import copy
 import itertools
-import math
-from functools import cached_property, partial
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from krelu_torch._base.resources import Budget
+from krelu_torch._base.bounds import size_of
 from krelu_torch._base.rounding import gamma, grown, tiny
 from krelu_torch._base.work import READING_ROWS, work_on
-from krelu_torch._model.graph.graph import Graph
-from krelu_torch._model.layers.rows import Rows
 
-from ..crown.walking import pull_back
 from ..intervals import FEW, scaled
-from .maps import INPUT, START, Activate, Added, AffineMap, Basis, GraphMap, Relax, dot
-from .products import LEAST_SPARSE, SPARSE_DENSITY, Matrix, Stack
+from ..links.products import Links, Matrix, most_lost
+from .layout import INPUT
+from .maps import Activate, AffineMap, BySource, Relax, cut_roundings, kept_of
+from .walk import GraphMap
 
-#: The error terms have room for the coefficients of so many sets of cuts on each block.
-MOST_KINDS_OF_CUTS = 4
-# A basis is used if it takes a sweep down to this fraction of its products.
-_BASIS_FRACTION = 0.8
-# Whether a basis would be sparse is judged from so many of its rows.
-_SAMPLED_ROWS = 8
-
-
-def _basis(walk: GraphMap) -> Basis | None:
-    """The first layer's, if a sweep is clearly cheaper through it."""
-    if not walk.blocks:
-        return None
-    first, dominator, graph = walk.blocks[0], walk.sources[0], walk.graph
-    later = enumerate(graph.nodes[dominator + 1 :], dominator + 1)
-    if any(min(node.inputs) <= dominator for index, node in later if index != first.node):
-        return None
-
-    def rows_of(neurons: Tensor) -> Tensor:
-        units = F.one_hot(neurons, graph.nodes[dominator].size).to(walk.unit.dtype)
-        start = Rows(units.reshape(*units.shape[:2], *graph.nodes[dominator].shape), slice(None))
-        rows = pull_back(graph, {dominator: start}, lambda index, rows: None)
-        assert rows is not None
-        return rows.values.flatten(2) * walk.unit[:, None]
-
-    live = (first.slope != 0).to(walk.unit.dtype).flatten(1).scatter(1, first.index, 1.0)
-    count, inputs, neurons = max(1, int(live.sum(1).max())), walk.unit.shape[1], sum(walk.sizes)
-    live = live.topk(count, 1).indices
-    if count * (inputs + neurons) > _BASIS_FRACTION * inputs * neurons:
-        # A convolution's basis is sparse, and then costs next to nothing.
-        if 2 * count > inputs or count * inputs <= LEAST_SPARSE or not live.is_cpu:
-            return None
-        if (rows_of(live[:, :_SAMPLED_ROWS]) != 0).float().mean() > SPARSE_DENSITY / 8:
-            return None
-    matrix = rows_of(live)
-    return Basis(dominator, live, Matrix(matrix), Matrix(matrix.mT.contiguous()))
-
-
-class JoinedLinks:
-    """A block's links from all its ``sources`` side by side, and their absolute values."""
-
-    def __init__(self, links: dict[int, Matrix]) -> None:
-        self.sources, self.widths = list(links), [link.dense.shape[2] for link in links.values()]
-        joined = torch.cat([link.dense for link in links.values()], 2)
-        self.weights, self.weights_transposed = Matrix(joined), Matrix(joined.mT.contiguous())
-        self.sizes, self.sizes_transposed = abs(self.weights), abs(self.weights_transposed)
+# Cuts read the kept variables if those make up at most the first part of what a block's links
+# reach on their box, or if the block's own bounds fill the second part of that.
+_MOST_FROM_KEPT, _LEAST_FILL = 1 / 3, 0.6
+# The elementwise operations for each variable in a sweep's buffer.
+_ELEMENTS = 1
 
 
 class MatrixMap(AffineMap):
-    """A ``GraphMap`` multiplied out, so that a sweep touches only the neurons of the blocks.
+    """A ``GraphMap`` as matrices, so that a sweep touches no dead neuron.
 
-    ``links[i][j]`` takes block j's ``z`` to block i's ``x``, and ``links[i][START]`` takes the
-    start. That is the input, or ``basis @ input`` if the first layer's live neurons are fewer.
+    The first ``kept`` blocks have their stable neurons as variables, and the others have them
+    multiplied into the links. ``links[i]`` gives block i's ``x``, and then its kept variables, from
+    a buffer that has the input and then each block's ``z`` and kept variables.
+
+    It takes over the links of an ``earlier`` map for the ``first`` blocks, as the ``walk`` does.
     """
 
-    def __init__(self, walk: GraphMap, budget: Budget, basis: Basis | None = None) -> None:
-        super().__init__(walk.graph, walk.region, walk.blocks)
-        self.offsets, self._walk, self._budget = walk.offsets, walk, budget
-        self.errors, self.floor = list(walk.errors), walk.floor
-        #: The size of the start, and what underflow has cost it.
-        self.start_size, self._start_floor = torch.ones_like(self.unit), 0.0 * self.floor[:, None]
-        if not self.region.is_box:
-            self.start_size = torch.maximum(*self.region.room).flatten(1)
-        self.links: dict[int, dict[int, Matrix]] = {}
-        #: Each block's transposed links, and the links from each source for the latest sweep.
-        self._transposes: dict[int, Stack] = {}
-        self._onward: dict[tuple[int, ...], dict[int, Stack]] = {}
-        self._joined: dict[int, JoinedLinks] = {}
-        self.basis = basis or _basis(walk)
-        if self.basis is not None:
-            size = dot(self.start_size, self.basis.transposed.dense.abs())
-            self._start_floor = self.floor[:, None]
-            self.start_size = grown(size, self.unit.shape[1]) + self._start_floor
-        #: Where the start and each block lie in a sweep's buffer.
-        widths = [self.start_size.shape[1], *self.sizes[:-1]]
-        self._starts = dict(enumerate(itertools.accumulate(widths, initial=0), START))
-        underflow = gamma(2 * sum(self.sizes) + FEW, self.unit.dtype) * self.start_size.sum(1)
-        self.floor = self.floor + underflow * tiny(self.unit.dtype)
+    def __init__(
+        self,
+        walk: GraphMap,
+        kept: int,
+        dear: Collection[int],
+        earlier: AffineMap | None = None,
+        first: int = 0,
+    ) -> None:
+        super().__init__(walk.graph, walk.region, walk.blocks, walk._budget)
+        self.walk, self.kept, self.offsets = walk, kept, walk.offsets
+        self.errors, self._dear = list(walk.errors), dear
+        #: The size of each source's variables, in the order of the buffer.
+        self._reach = {INPUT: size_of(self.box(INPUT))}
+        for i, block in enumerate(self.blocks):
+            self._reach[i] = block.reach
+            self._reach[kept_of(i)] = (
+                size_of(self.box(kept_of(i))) if i < kept else block.reach[:, :0]
+            )
+        self._widths = {key: reach.shape[1] for key, reach in self._reach.items()}
+        ends = itertools.accumulate(self._widths.values(), initial=0)
+        self._starts = dict(zip([*self._widths, len(self.blocks)], ends, strict=True))
+        dtype, sizes = self.unit.dtype, torch.cat([*self._reach.values()], 1)
+        underflow = gamma(2 * (sizes.shape[1] + self.sizes[-1]) + FEW, dtype) * sizes.sum(1)
+        self.floor = walk.floor + underflow * tiny(dtype)
+        self.links: dict[int, Links] = {}
+        #: For the kept variables of each block, what ``errors`` is for its ``x``.
+        self.kept_errors: dict[int, Tensor] = {}
+        self._kept_for_cuts: dict[int, int] = {}
+        if isinstance(earlier, MatrixMap):
+            for i in earlier.links.keys() & range(first):
+                self.links[i], self.errors[i] = earlier.links[i], earlier.errors[i]
+                self.kept_errors[i] = earlier.kept_errors[i]
+            self._fan_ins = {i: own for i, own in earlier._fan_ins.items() if i < first}
 
     def prepare(self, stop: int) -> None:
-        """Multiplies out the links that a sweep from block ``stop`` needs."""
-        for i in [*self.upstream[stop], stop]:
+        """Reads the links as far as block ``stop``."""
+        for i in range(stop + 1) if stop not in self.links else ():
             if i not in self.links:
-                size = self._budget.fit(len(self.region) * self._walk.width(i), self.unit)
-                pieces = self._budget.pieces(self.sizes[i], size, partial(self._piece, i))
-                joined = {j: torch.cat([p[j] for p in pieces], 2) for j in (pieces or [{}])[0]}
-                losses = joined.pop(i, None)
-                joined = {j: matrix for j, matrix in joined.items() if matrix.numel()}
-                if losses is not None:
-                    self.errors[i] = self._errors(i, joined, losses[:, 0])
-                counts = [matrix.count_nonzero() for matrix in joined.values()]
-                entries = torch.stack(counts).tolist() if counts else []
-                each = list(zip(joined.items(), entries, strict=True))
-                self._transposes[i] = Stack({self._starts[j]: Matrix(m, n) for (j, m), n in each})
-                self._budget.spend(self._work_to_multiply(i, joined))
-                # This comes last, since another thread takes it for the sign that all is there.
-                self.links[i] = {j: Matrix(m.mT, count) for (j, m), count in each}
+                self._budget.check()
+                self._link(i, self._summed(i))
 
-    def _work_to_multiply(self, i: int, links: dict[int, Tensor]) -> float:
-        rows, walked = self.sizes[i], self._walk.sweep_work(i, self.sizes[i])
-        entries = sum(link.numel() for link in links.values())
-        return (walked if rows else 0) + work_on(self.unit, 20 * len(links), 12 * entries)
+    def _summed(self, blocks: int) -> Counter[int]:
+        """The roundings in a coefficient on each source, as so many first blocks add to it."""
+        summed = Counter[int]()
+        for i in range(blocks):
+            summed.update(self.links[i].roundings)
+        return summed
+
+    def _link(self, i: int, summed: Mapping[int, int]) -> None:
+        matrices, errors = self.walk.links_to(i, self.kept, with_stable=i < self.kept)
+        links = Links(matrices, self._starts, errors.shape[1])
+        rounded = self._buffer(i, self.unit[..., None])
+        for key, own in links.roundings.items():
+            relative = gamma(own + summed.get(key, 0) + cut_roundings(i), errors.dtype)
+            self._part(rounded, key).copy_(scaled(self._reach[key], relative)[..., None])
+        total, terms = abs(links).times(rounded), sum(links.widths.values()) + 2 * len(matrices)
+        errors = grown(errors + total[..., 0] + tiny(errors.dtype), terms + errors.shape[1] + FEW)
+        self.errors[i], self.kept_errors[i] = errors[:, : self.sizes[i]], errors[:, self.sizes[i] :]
+        self._budget.spend_on(errors, 20 * len(matrices), 8 * links.products)
+        # This comes last, since another thread takes it for the sign that all is there.
+        self.links[i] = links
+
+    def kept_for_cuts(self, i: int) -> int:
+        """The box of a layer's neurons can be much larger than the set of values that they take.
+
+        So the kept variables are multiplied out too, unless that is ``dear`` and their box is
+        tight. Those of a first layer stay if they are few.
+        """
+        if i not in self._kept_for_cuts:
+            few = self.kept and 2 * (self._starts[1] - self._starts[0]) <= self._widths[INPUT]
+            is_tight = not (self.kept and i) or (i in self._dear and self._is_box_tight(i))
+            self._kept_for_cuts[i] = self.kept if is_tight else int(few)
+        return self._kept_for_cuts[i]
+
+    def _is_box_tight(self, i: int) -> bool:
+        """Whether the kept variables add little to what block i's links reach, or that is tight."""
+        self.prepare(i)
+        block, links, widths = self.blocks[i], self.links[i], {}
+        ones = F.pad(torch.ones_like(block.lower), (0, links.outputs - block.size))[..., None]
+        weights = abs(links).transposed_times(ones, self._buffer(i, ones).zero_())[..., 0]
+        self._budget.spend_on(ones, 30, 3 * links.products)
+        for key in links.widths:
+            lower, upper = self.box(key)
+            widths[key] = float((self._part(weights, key) * (upper - lower)).sum())
+        kept, total = sum(own for key, own in widths.items() if key < INPUT), sum(widths.values())
+        own = float((block.upper - block.lower).sum())
+        return kept <= _MOST_FROM_KEPT * total or own >= _LEAST_FILL * total
+
+    def has_fan_in(self, i: int) -> bool:
+        return super().has_fan_in(i) or self._is_own_fan_in(i)
+
+    def _is_own_fan_in(self, i: int) -> bool:
+        return self.kept_for_cuts(i) == self.kept and not self._widths[kept_of(i)]
+
+    def _links_for_cuts(self, i: int) -> tuple[dict[int, Matrix], Tensor]:
+        if not self._is_own_fan_in(i):
+            return super()._links_for_cuts(i)
+        self.prepare(i)
+        return self.links[i].matrices, self.errors[i]
 
     def ending_at(self, node: int, entries: Tensor) -> MatrixMap:
         """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""
-        view, walk, last = copy.copy(self), self._walk.ending_at(node, entries), len(self.blocks)
-        view._walk = walk
-        view.offsets = walk.offsets
-        view.errors = [*self.errors[:last], walk.errors[last]]
+        view, walk, last = copy.copy(self), self.walk.ending_at(node, entries), len(self.blocks)
+        view.walk, view.offsets = walk, walk.offsets
         view.sources, view.sizes, view.upstream = walk.sources, walk.sizes, walk.upstream
-        view.links = {i: own for i, own in self.links.items() if i != last}
-        view._transposes = dict(self._transposes)
-        view.prepare(last)
+        self.prepare(before := max(walk.upstream[last], default=0))
+        view.errors, view.kept_errors = list(self.errors), dict(self.kept_errors)
+        view.links = {i: self.links[i] for i in range(before + 1)}
+        view._link(last, view._summed(before + 1))
         return view
 
-    def from_outputs(self, weight: Tensor) -> Added:
+    def from_outputs(self, weight: Tensor) -> BySource:
         """From coefficients on the outputs, to those on what they are linked to."""
-        last = len(self.blocks)
-        self._transposes[last].add(weight, buffer := self._buffer(last, weight))
-        return {j: self._part(buffer, j) for j in self.links[last]}
+        found = {}
+        for key, matrix in self.links[len(self.blocks)].matrices.items():
+            found[key] = weight.new_zeros(len(weight), matrix.shape[2], weight.shape[2])
+            matrix.add_transposed(weight, found[key])
+        return found
+
+    def outputs(self, values: BySource) -> Tensor:
+        total = self.offsets[-1][..., None].repeat(1, 1, values[INPUT].shape[2])
+        for key, matrix in self.links[len(self.blocks)].matrices.items():
+            matrix.add(values[key], total)
+        return total
+
+    def _size_of_buffer(self, stop: int) -> int:
+        return self._starts[max(self.upstream[stop], default=-1) + 1]
 
     def _buffer(self, stop: int, like: Tensor) -> Tensor:
-        size = self._starts[max(self.upstream[stop], default=-1) + 1]
-        return like.new_zeros(len(like), size, like.shape[2])
+        return like.new_empty(len(like), self._size_of_buffer(stop), like.shape[2])
 
-    def _part(self, buffer: Tensor, j: int) -> Tensor:
-        return buffer.narrow(1, self._starts[j], self._starts[j + 1] - self._starts[j])
-
-    def outputs(self, values: dict[int, Tensor]) -> Tensor:
-        links = self.links[len(self.blocks)].items()
-        return sum((link.times(values[j]) for j, link in links), self.offsets[-1][..., None])
-
-    @property
-    def output_products(self) -> float:
-        """What ``outputs`` or ``from_outputs`` takes for one row of each image."""
-        return self._transposes[len(self.blocks)].products
+    def _part(self, buffer: Tensor, key: int) -> Tensor:
+        return buffer.narrow(1, self._starts[key], self._widths[key])
 
     def sweep_work(self, stop: int, rows: int) -> float:
         self.prepare(stop)
-        products = sum(self._transposes[i].products for i in (*self.upstream[stop], stop))
-        products += self.basis.matrix.products if self.basis is not None else 0
-        return work_on(self.unit, 3 * len(self.upstream[stop]), 0, (rows + READING_ROWS) * products)
-
-    def fan_in(self, i: int) -> dict[int, Matrix]:
-        """Block i's links from the sources that lie in the smallest box, in their order."""
-        self.prepare(i)
-        if i == 0 and self.basis is not None and self.region.is_box:
-            return {INPUT: self._first_from_input}
-        return dict(sorted(self.links[i].items()))
-
-    @cached_property
-    def _first_from_input(self) -> Matrix:
-        """The first block's link only picks rows of the basis, so the product is exact."""
-        assert self.basis is not None
-        return Matrix(self.links[0][START].dense @ self.basis.matrix.dense)
-
-    def joined_fan_in(self, i: int) -> JoinedLinks:
-        if i not in self._joined:
-            self._joined[i] = JoinedLinks(self.fan_in(i))
-            self._budget.spend(work_on(self.unit, 20, 10 * self._joined[i].weights.dense.numel()))
-        return self._joined[i]
-
-    def terms(self, i: int, j: int = START) -> int:
-        """The terms in one sum on the way from block i to block j, or to the input."""
-        through_basis = self.start_size.shape[1] if j < 0 and self.basis is not None else 0
-        # Each block on the way adds its own product, and those of its cuts.
-        return sum(self.sizes[j + 1 : i + 1]) + (1 + MOST_KINDS_OF_CUTS) * (i - j) + through_basis
-
-    def _errors(self, i: int, transposes: dict[int, Tensor], losses: Tensor) -> Tensor:
-        """The walk's errors, those of multiplying out, and those of every later product."""
-        total, dtype = self._walk.errors[i] + losses + self.floor[:, None], losses.dtype
-        for j, matrix in transposes.items():
-            relative = gamma(self.terms(i, j) + FEW, dtype)
-            if j < 0:
-                error = scaled(self.start_size, relative) + self._start_floor
-            else:
-                error = scaled(self.blocks[j].reach, relative)
-            total = total + grown(dot(error, matrix.abs()), matrix.shape[1])
-        return grown(total, self.sizes[i] + len(self.sizes) + FEW)
-
-    def _piece(self, i: int, rows: slice) -> dict[int, Tensor]:
-        """Some columns of block i's transposed links. Under ``i`` itself is what they have lost."""
-        found = {}
-
-        def note(j: int, on_z: Tensor) -> Tensor:
-            found[j] = on_z
-            return torch.zeros_like(on_z)
-
-        every = torch.arange(self.sizes[i], device=self.unit.device)
-        units = (every[:, None] == every[rows]).to(self.unit.dtype).expand(len(self.region), -1, -1)
-        start, losses = self._walk.pull(i, units, note, self.basis.dominator if self.basis else 0)
-        found[i] = sum(losses, torch.zeros_like(start[:, 0]))[:, None]
-        if self.basis is None:
-            found[START] = start * self.unit[..., None]
-        else:
-            found[START] = start.gather(
-                1, self.basis.live[..., None].expand(-1, -1, start.shape[2])
-            )
-        return found
+        links = [self.links[i] for i in (*self.upstream[stop], stop)]
+        calls, products = sum(4 + own.calls for own in links), sum(own.products for own in links)
+        kept = sum(self._widths[kept_of(i)] for i in self.upstream[stop])
+        elements = _ELEMENTS * rows * len(self.unit) * kept
+        return work_on(self.unit, calls, elements, (rows + READING_ROWS) * products)
 
     def width(self, stop: int) -> int:
-        return max(self.unit.shape[1], *self.sizes[: stop + 1])
+        kept = sum(self._widths[kept_of(i)] for i in self.upstream[stop])
+        return max(self.unit.shape[1], *self.sizes[: stop + 1], kept // 3)
 
     def backward(
-        self, stop: int, objective: Tensor, relax: Relax, added: Added | None = None
+        self, stop: int, objective: Tensor, relax: Relax, added: BySource | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(stop)
-        added, weights = {} if added is None else added, self._buffer(stop, objective)
+        added, buffer = {} if added is None else added, self._buffer(stop, objective).zero_()
+        losses = []
 
-        def weight(j: int) -> Tensor:
-            part = self._part(weights, j)
-            return part.add_(added.pop(j)) if j in added else part
+        def weight(key: int) -> Tensor:
+            part = self._part(buffer, key)
+            return part.add_(added.pop(key)) if key in added else part
 
-        self._transposes[stop].add(objective, weights)
+        if stable := self.links[stop].outputs - self.sizes[stop]:
+            objective = F.pad(objective, (0, 0, 0, stable))
+        self.links[stop].transposed_times(objective, buffer)
         for i in reversed(self.upstream[stop]):
+            if self._widths[kept_of(i)]:
+                # The coefficients on x take the place of those on z, next to the kept variables'.
+                self._part(buffer, i).copy_(relax(i, weight(i).clone()))
+                losses.append(most_lost(weight(kept_of(i)), self.kept_errors[i][..., None]))
+                both = buffer.narrow(1, self._starts[i], self.links[i].outputs)
+                self.links[i].transposed_times(both, buffer)
+            elif self.sizes[i]:
+                self.links[i].transposed_times(relax(i, weight(i)), buffer)
+        return weight(INPUT), losses
+
+    def forward(self, stop: int, known: BySource, activate: Activate) -> None:
+        buffer, blocks = self._buffer(stop, known[INPUT]), self.upstream[stop]
+        self._part(buffer, INPUT).copy_(known[INPUT])
+        last = max((i for i in blocks if self.sizes[i]), default=INPUT)
+        for i in (i for i in blocks if i <= last):
+            offsets = self.offsets[i].unsqueeze(2)
+            if self._widths[kept_of(i)]:
+                both = buffer.narrow(1, self._starts[i], self.links[i].outputs)
+                self.links[i].times(buffer, both.zero_())
+                x, known[kept_of(i)] = (
+                    self._part(buffer, i) + offsets,
+                    self._part(buffer, kept_of(i)),
+                )
+            else:
+                x = self.links[i].times(buffer, offsets.repeat(1, 1, buffer.shape[2]))
             if self.sizes[i]:
-                self._transposes[i].add(relax(i, weight(i)), weights)
-        if self.basis is None:
-            return weight(START), []
-        return self.basis.transposed.times(weight(START), added.get(INPUT)), []
-
-    def forward(self, stop: int, start: Tensor, activate: Activate) -> None:
-        if not (blocks := tuple(i for i in self.upstream[stop] if self.sizes[i])):
-            return
-        if (onward := self._onward.get(blocks)) is None:
-            self._onward.clear()
-            onward = self._onward[blocks] = {j: self._from(j, blocks) for j in (START, *blocks)}
-        first = self._starts[0]
-        offsets = self._all_offsets.narrow(1, 0, self._starts[blocks[-1] + 1] - first)
-        values = offsets.expand(-1, -1, start.shape[2]).clone(memory_format=torch.contiguous_format)
-        onward[START].add(start, values)
-        for i in blocks:
-            x = values.narrow(1, self._starts[i] - first, self.sizes[i])
-            onward[i].add(activate(i, x), values)
-
-    def _from(self, j: int, blocks: tuple[int, ...]) -> Stack:
-        readers = (i for i in blocks if j in self.links[i])
-        return Stack({self._starts[i] - self._starts[0]: self.links[i][j] for i in readers})
-
-    @cached_property
-    def _all_offsets(self) -> Tensor:
-        return torch.cat(self.offsets[:-1], 1).unsqueeze(2)
-
-
-def matrix_elements(graph: Graph, neurons: int) -> int:
-    """About how many numbers a ``MatrixMap`` holds for one image."""
-    return (neurons + graph.nodes[-1].size) * (2 * math.prod(graph.nodes[0].shape) + neurons)
+                self._part(buffer, i).copy_(activate(i, x))

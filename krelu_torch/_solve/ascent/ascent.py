@@ -22,18 +22,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from krelu_torch._base.tensors import array
 from krelu_torch._base.work import work_on
 from krelu_torch._proof.dual.curves import Couplings, Curves
 from krelu_torch._proof.dual.groups import Groups
 from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._proof.dual.relus import ReLUs
 from krelu_torch._proof.dual.terms import Neurons
-from krelu_torch._proof.relaxation.maps import INPUT, START
+from krelu_torch._proof.relaxation.layout import INPUT
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 
 from .adam import Adam, Schedule
@@ -42,6 +43,11 @@ from .curves import CoupledPlanes, Tangents
 from .cuts import Cuts
 from .groups import CurveGroups, ReLUGroups
 from .multipliers import Multipliers, Triangles
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from krelu_torch._proof.cuts.sparse import Variables
 
 #: The cuts of each block, in the order in which they take their parts of its weight.
 CutsByBlock = Mapping[int, Sequence[Cuts]]
@@ -60,8 +66,8 @@ class WarmStart(NamedTuple):
 class Average:
     """The mean of the steps' minimisers, which is about the relaxation's own solution.
 
-    It has each block's ``x``, ``z`` and the ``weight`` on that. The start and the input are in
-    ``z`` too, under the map's numbers for them.
+    It has each block's ``x``, ``z`` and the ``weight`` on that. The input and any kept variables
+    are in ``z`` too, under the map's keys for them.
     """
 
     def __init__(self) -> None:
@@ -75,6 +81,11 @@ class Average:
         for means, values in ((self.x, x), (self.z, z), (self.weight, weight)):
             for i, value in values.items():
                 means[i] = means.get(i, value).lerp(value, 1 / self._steps)
+
+    def point(self, variables: Variables) -> np.ndarray:
+        """``[variables, rows]``, for the one image."""
+        own = self.x[variables.block], self.z[variables.block]
+        return array(torch.cat([*(self.z[key] for key in variables.sources), *own], 1))
 
 
 class Ascent:
@@ -181,7 +192,7 @@ class Ascent:
     def _forward(self, average: Average | None) -> None:
         """Runs the surrogate on its minimiser, and moves each multiplier as it gets there."""
         step = self.ball.minimiser() if self.ball else self.dual.plane.step
-        xs, zs = dict[int, Tensor](), {INPUT: step, START: self._map.start(step)}
+        xs, zs = dict[int, Tensor](), {INPUT: step}
 
         def activate(i: int, x: Tensor) -> Tensor:
             if i not in self.multipliers:
@@ -192,7 +203,7 @@ class Ascent:
             xs[i], zs[i] = x, z
             return z
 
-        self._map.forward(self.dual.stop, zs[START], activate)
+        self._map.forward(self.dual.stop, zs, activate)
         if self.ball:
             self.ball.advance(self._adam)
         if average is not None:

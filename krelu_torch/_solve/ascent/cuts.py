@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from ..problem import Problem
 
 # The torch calls that a set of cuts adds to a step, and the elementwise operations for a variable.
-_CALLS, _ELEMENTS = 16, 14
+_CALLS, _ELEMENTS = 14, 14
 
 
 class Cuts(ABC):
@@ -54,8 +54,9 @@ class Cuts(ABC):
     on_trial: ClassVar[bool] = False
     #: Whether they are made anew when the bounds on their block, or on an earlier one, tighten.
     follows_bounds: ClassVar[bool] = False
-    #: The multiply-adds that they add to a step, for one row of each image.
+    #: The multiply-adds that they add to a step for one row of each image, and the calls for those.
     products: float = 0.0
+    calls: int = 0
     #: The most numbers that a row takes in any tensor of theirs, if that exceeds the block's size.
     width: int = 0
     #: A priced copy has both parts of the ``state``, and whether each cut's lead neuron is relaxed.
@@ -70,9 +71,14 @@ class Cuts(ABC):
     def make(cls, problem: Problem, i: int, steps: int = 0) -> Cuts | None:
         """Those of block i, if it can have any. Bounds that they need get so many ``steps``.
 
-        It takes a block of hinges that has neurons, in a relaxation that is multiplied out.
+        It takes a block of hinges that has neurons.
         """
         return None
+
+    @classmethod
+    def work_to_make(cls, problem: Problem, i: int) -> float:
+        """About what ``make`` takes, if that can be much."""
+        return 0.0
 
     def is_promising(self, problem: Problem) -> bool:
         """Whether a method that makes no trials should use them."""
@@ -102,7 +108,7 @@ class Cuts(ABC):
     def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
         """Returns ``z - theta violation``, and moves ``state`` uphill.
 
-        ``earlier`` has the surrogate's ``z`` of the blocks before, its start and its input.
+        ``earlier`` has the surrogate's input, and its variables in the blocks before.
         """
 
     def advance_theta(self, value: Tensor, limit: Tensor | float, adam: Adam) -> Tensor:
@@ -112,7 +118,8 @@ class Cuts(ABC):
 
     def step_work(self, rows: int) -> float:
         elements = _ELEMENTS * self.state.shape[:2].numel()
-        return work_on(self.state, _CALLS, rows * elements, (rows + READING_ROWS) * self.products)
+        products = (rows + READING_ROWS) * self.products
+        return work_on(self.state, _CALLS + self.calls, rows * elements, products)
 
     def for_lp(self, variables: Variables, row: int, lead: np.ndarray) -> Inequalities:
         """The cuts of these neurons as the ascent has them for one row."""

@@ -36,32 +36,39 @@ class FanInCuts(Cuts):
     @classmethod
     def make(cls, problem: Problem, i: int, steps: int = 0) -> Cuts | None:
         relaxation, block = problem.relaxation, problem.relaxation.blocks[i]
-        fits = COPIES_FOR_CUTS * relaxation.matrix_bytes <= problem.budget.memory
-        if not (fits and relaxation.is_multiplied and relaxation.region.is_box):
+        if not (relaxation.region.is_box and block.is_hinge and block.size):
             return None
-        if not (block.is_hinge and block.size):
+        stored = sum(relaxation.fan_in_cost(j)[1] for j in (*relaxation.before(i), i))
+        if COPIES_FOR_CUTS * stored > problem.budget.memory:
+            return None
+        if not relaxation.map.fan_in(i).links.widths:
             return None
         own = FanInConstraints(relaxation, i)
         # The first theta is larger, the nearer the box comes to the neuron's own bounds.
         cuts = cls(own, torch.cat([own.fill, torch.zeros_like(own.radius)], 1))
-        cuts.products, cuts.width = 4 * own.links.weights.products, own.parameters
+        cuts.products, cuts.calls = 4 * own.weights.products, 4 * own.weights.calls
+        cuts.width = own.parameters
         return cuts
+
+    @classmethod
+    def work_to_make(cls, problem: Problem, i: int) -> float:
+        return problem.relaxation.fan_in_cost(i)[0]
 
     def is_promising(self, problem: Problem) -> bool:
         unstable = problem.relaxation.blocks[self.constraints.block].unstable
         return bool((self.constraints.fill[..., 0] * unstable).sum() > _LEAST_FILL * unstable.sum())
 
     def advance(self, earlier: dict[int, Tensor], x: Tensor, z: Tensor, adam: Adam) -> Tensor:
-        own, links, point = self.constraints, self.constraints.links, self.parameters
-        read = [earlier[j] for j in links.sources]
+        own, point = self.constraints, self.parameters
+        read = [earlier[j] for j in own.sources]
         inputs = torch.cat(read, 1) if len(read) > 1 else read[0]
-        toward = links.sizes.times(_toward(inputs, own.middle, point))
+        toward = own.sizes.times(_toward(inputs, own.middle, point))
         cuts = own.moved, own.at_middle, own.below, own.above, own.reach
         moments = adam.operands((self, "theta"), self.theta, _PACE / 2)
         z, on_kink = _advance_theta(
             x, z, toward, self.weight, self.relaxed, self.theta, *cuts, *moments
         )
-        on_point = links.weights_transposed.times(on_kink)
+        on_point = own.weights.transposed_times(on_kink)
         moments = adam.operands((self, "point"), point, _PACE)
         _advance_point(point, on_point, inputs, own.on_inputs, own.middle, own.radius, *moments)
         return z

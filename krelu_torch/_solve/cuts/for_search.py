@@ -11,7 +11,6 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-import torch
 
 from krelu_torch._base.resources import Budget
 from krelu_torch._base.tensors import array
@@ -73,9 +72,8 @@ class Cutter:
     def solutions(self) -> list[dict[int, Solution]]:
         average, found = self._ascent.average(tuning.CUTS_AVERAGE), {}
         for i, own in self._variables.items():
-            point = torch.cat([*(average.z[j] for j in own.sources), average.x[i], average.z[i]], 1)
             weight = array(average.weight[i])[:, 0] * self._relaxed(i)
-            found[i] = Solution(own, array(point)[:, 0], weight)
+            found[i] = Solution(own, average.point(own)[:, 0], weight)
         return [found]
 
     def solve_with(self, cuts: list[dict[int, list[Inequalities]]], number: int) -> None:

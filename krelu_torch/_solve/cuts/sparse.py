@@ -8,10 +8,12 @@ from torch import Tensor
 
 from krelu_torch._base.tensors import converted
 from krelu_torch._proof.cuts.sparse import Inequalities, SparseConstraints, Variables
-from krelu_torch._proof.relaxation.products import SPARSE_DENSITY
 
 from ..ascent.adam import Adam
 from ..ascent.cuts import Cuts
+
+# An entry of a sparse matrix takes as long as so many of a dense one.
+_FOR_AN_ENTRY = 4
 
 
 class SparseCuts(Cuts):
@@ -29,7 +31,7 @@ class SparseCuts(Cuts):
         super().__init__(own, state[None, :, None])
         self._lead = torch.from_numpy(cuts.lead).to(like.device)
         self._shared_leads = len(np.unique(cuts.lead)) < len(cuts)
-        self.products = 2 * cuts.matrix.nnz / SPARSE_DENSITY
+        self.products = 2 * _FOR_AN_ENTRY * cuts.matrix.nnz
 
     def of_leads(self, values: Tensor) -> Tensor:
         return values.index_select(1, self._lead)

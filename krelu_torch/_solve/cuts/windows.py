@@ -12,7 +12,6 @@ from __future__ import annotations
 from torch import Tensor
 
 from krelu_torch._proof.cuts.windows import Candidates, WindowConstraints
-from krelu_torch._proof.relaxation.matrices import matrix_elements
 
 from ..ascent.adam import Adam, Schedule
 from ..ascent.cuts import Cuts
@@ -33,9 +32,10 @@ class WindowCuts(Cuts):
         if size == 2 < max(own.size for own in relaxation.windows.values() if own.origin == origin):
             # A pair gains nothing that its whole window does not.
             return None
-        neurons = sum(relaxation.map.sizes) + (size + 1) * block.size
-        elements = len(block.lower) * matrix_elements(relaxation.graph, neurons)
-        if elements * block.lower.element_size() > problem.budget.memory:
+        relaxation.map.prepare(i)
+        # Each candidate is linked to about as many variables as a neuron of the block.
+        products = relaxation.matrices.links[i].products
+        if (size + 1) * products * block.lower.element_size() > problem.budget.memory / 2:
             return None
         candidates = Candidates(relaxation, i)
         if not candidates.known_box:
@@ -44,7 +44,8 @@ class WindowCuts(Cuts):
             return None
         own = WindowConstraints(candidates)
         cuts = cls(own, own.span.new_full((len(own.span), 2 * block.size, 1), 0.5))
-        cuts.products = 2 * (own.tops.output_products + own.taps.output_products)
+        links = (view.links[relaxation.output] for view in (own.tops, own.taps))
+        cuts.products = 2 * sum(link.products for link in links)
         cuts.width = size * block.size
         return cuts
 

@@ -31,6 +31,10 @@ class Group:
         index = torch.tensor(rows, device=self.query.lower.device)
         return Group([self.findings[row] for row in rows], self.query[index])
 
+    @property
+    def may_break(self) -> bool:
+        return not all(finding.is_far for finding in self.findings)
+
     def in_runs(self, most: float) -> list[Group]:
         rows, size = list(range(len(self))), int(min(most, len(self)))
         return [self[rows[start : start + size]] for start in rows[::size]]

@@ -24,13 +24,17 @@ from ..problem import memory_for_cuts
 from ..query import Query
 from .groups import Group
 from .questions import NEAR_ZERO, OVERFLOWED, TIMEOUT, TOO_LOOSE, Finding, Questions
-from .steps import Attempt, Step, Steps, attempt, first_work
+from .steps import Attempt, Step, Steps, attempt, first_work, intervals_say_something
 
 _PIECE_WORK = 0.5
 # A piece's passes get this long whatever the limit, so that even a tiny one gives CROWN's result.
 _GRACE_SECONDS = 0.5
 # The longer attack takes at most this part of the limit, under every method.
 _ATTACK_FRACTION = 0.3
+# The slopes are tried before a pass of which this part alone is clearly more work.
+_SHORTCUT = 0.5
+# If the short attack leaves more than this part of a margin, the longer one is unlikely to succeed.
+_FAR = 0.75
 # A method that has used less than the first part of its limit has stopped early, and one that has
 # used the second has run out of time.
 _EARLY, _LATE = 0.9, 0.98
@@ -99,7 +103,11 @@ class Ladder:
         group = posed[0]
         group.charge(time.monotonic() - began)
         if steps.short_attack is not None and not precise:
-            self._take(steps.short_attack, group, self._left(group) / 2)
+            at_center = group.query.upper.amin(1)
+            if not self._take(steps.short_attack, group, self._left(group) / 2):
+                far = (group.query.upper.amin(1) > _FAR * at_center).cpu().tolist()
+                for finding, is_far in zip(findings, far, strict=True):
+                    finding.is_far = is_far
         refuted = group.query.refuted.cpu().tolist()
         seconds = self._left(group)
         if all(refuted) and seconds < math.inf:
@@ -107,7 +115,8 @@ class Ladder:
         self._take(steps.intervals, group, seconds)
         attacked = steps.short_attack or steps.intervals
         names = [(attacked if broken else steps.intervals).name for broken in refuted]
-        rest = [*steps.passes, *([steps.long_attack] if steps.long_attack else [])]
+        order = (*steps.passes[:-1], steps.slopes, *steps.passes[-1:], steps.long_attack)
+        rest = [step for step in order if step is not None]
         yield from self._sort_out(group, names, rest, waiting)
 
     def _go_on(self, group: Group, steps: list[Step], waiting: list[Group]) -> Iterator[Finding]:
@@ -129,9 +138,12 @@ class Ladder:
                 yield from map(self._given_up, group.findings)
             return
         attack, (step, *rest) = self._steps.long_attack, steps
-        # A pass that is clearly more work than the attack does not hold it up.
-        if attack in rest and _is_clearly_more(step.work(group.query), attack.work(group.query)):
-            step, rest = attack, [other for other in steps if other is not attack]
+        if step is self._steps.slopes and not self._is_shortcut(step, rest[0], group):
+            step, *rest = steps = rest
+        # A pass that is clearly more work does not hold up an attack that may well succeed.
+        urgent = attack if attack in rest and group.may_break else None
+        if urgent and _is_clearly_more(step.work(group.query), urgent.work(group.query)):
+            step, rest, urgent = urgent, [other for other in steps if other is not urgent], None
         if len(group) > _piece_size(step.work(group.query)):
             rows = list(range(len(group)))
             while rows:
@@ -143,11 +155,15 @@ class Ladder:
         seconds, for_attack = self._left(group), _ATTACK_FRACTION * self._limit * len(group)
         if step is attack:
             seconds = min(seconds, max(for_attack, _GRACE_SECONDS / 2))
-        elif attack in rest and seconds < math.inf:
+        elif urgent and seconds < math.inf:
             seconds -= min(for_attack, seconds / 2)
-        if self._take(step, group, seconds, final=attack not in rest) and attack in rest:
-            rest = [attack, step.resumed or step, *(other for other in rest if other is not attack)]
+        if self._take(step, group, seconds, final=not urgent) and urgent:
+            rest = [urgent, step.resumed or step, *(other for other in rest if other is not attack)]
         yield from self._sort_out(group, [step.name] * len(group), rest, waiting)
+
+    def _is_shortcut(self, step: Step, instead: Step, group: Group) -> bool:
+        saves = _is_clearly_more(instead.work(group.query) * _SHORTCUT, step.work(group.query))
+        return saves and intervals_say_something(group.query)
 
     def _finish(self, waiting: list[Group]) -> Iterator[Finding]:
         """The costly steps, until nothing waits. Close calls come back in float64."""

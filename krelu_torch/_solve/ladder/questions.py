@@ -51,4 +51,6 @@ class Finding:
     step: str | None = None
     reason: str | None = None
     seconds: float = 0.0
+    #: Whether the short attack has stayed far from a counterexample.
+    is_far: bool = False
     failures: Counter[str] = field(default_factory=Counter)

@@ -19,6 +19,7 @@ from krelu_torch._proof.l2.balls import has_ball
 
 from ..attacks import attack, short_attack
 from ..methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Norms, Propagating
+from ..methods.relaxing import FIRST_STEPS, slopes_on_intervals
 from ..query import Query
 
 ATTACK = "attack"
@@ -29,6 +30,8 @@ _ATTACKED_ROWS, _ATTACK_STEPS = 10, 40
 _RUNS_FOR_INTERVALS, _RUNS_FOR_A_ROW = 60, 4
 # Of the neurons that intervals leave unstable, about this part costs CROWN a whole row.
 _WHOLE_ROWS = 0.05
+# With more than this part of the last layer unstable, intervals are no start for an ascent.
+_MOST_UNSTABLE = 0.75
 
 
 @dataclass(eq=False)
@@ -59,8 +62,7 @@ class Step:
 
 def _run_work(graph: Graph, device: torch.device) -> float:
     """The work of one more input in a plain run of the network."""
-    products = sum(node.size * node.layer.products_per_output for node in graph.nodes)
-    return (CPU if device.type == "cpu" else ACCELERATOR).of(0, graph.total, products)
+    return (CPU if device.type == "cpu" else ACCELERATOR).of(0, graph.total, graph.products())
 
 
 def first_work(graph: Graph, device: torch.device) -> float:
@@ -75,6 +77,18 @@ def _pass_runs(method: Propagating, query: Query) -> float:
         unstable = sum(layers[node].unstable(bounds).sum() for node, bounds in known.items())
         rows += _WHOLE_ROWS * float(unstable) / len(query)
     return _RUNS_FOR_INTERVALS + _RUNS_FOR_A_ROW * rows
+
+
+def _slopes_runs(query: Query) -> float:
+    return _RUNS_FOR_A_ROW * FIRST_STEPS * query.open_rows().shape[1]
+
+
+def intervals_say_something(query: Query) -> bool:
+    """Whether they show enough of the last layer to be stable, so that slopes could help."""
+    layers, known = query.graph.activations, query.known.intermediate
+    if (last := max(layers, default=0)) not in known:
+        return False
+    return bool(layers[last].unstable(known[last]).float().mean() <= _MOST_UNSTABLE)
 
 
 def _attack_runs(starts: int, query: Query) -> float:
@@ -94,6 +108,8 @@ class Steps(NamedTuple):
     long_attack: Step | None
     rounding: Step
     costly: list[Step]
+    #: It goes before a last pass that is far more work, on a large network trained with intervals.
+    slopes: Step | None
 
     @staticmethod
     def of(method: Method, norm: float, starts: int, accelerated: bool) -> Steps:
@@ -114,6 +130,7 @@ class Steps(NamedTuple):
             Step(ATTACK, longer, partial(_attack_runs, starts)) if starts else None,
             Step(last._label, partial(Query.measure_rounding, lines=last != IBP())),
             [_costly(own, accelerated) for own in costly],
+            Step(AlphaCrown._name, slopes_on_intervals, _slopes_runs) if costly else None,
         )
 
 

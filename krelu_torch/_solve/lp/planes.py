@@ -6,7 +6,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 
 from krelu_torch._base.tensors import array
 from krelu_torch._proof.cuts.sparse import Inequalities, SparseConstraints, Variables
@@ -66,8 +65,7 @@ class Programs:
         average = ascent.average(Schedule(1 + int(_AVERAGED * steps), _AVERAGING_RATE))
         self._rows = [_Row(self._formulation.cost(row)) for row in array(ascent.dual.objective).T]
         for i in variables.keys() & ascent.multipliers.keys():
-            values = [*(average.z[j] for j in variables[i].sources), average.x[i], average.z[i]]
-            points, weights = array(torch.cat(values, 1)).T, array(average.weight[i]).T
+            points, weights = average.point(variables[i]).T, array(average.weight[i]).T
             for number, row in enumerate(self._rows):
                 row.solutions[i] = Solution(variables[i], points[number], weights[number])
                 lead = np.flatnonzero(weights[number] < 0)

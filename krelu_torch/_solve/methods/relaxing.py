@@ -18,8 +18,8 @@ from .base import Method
 from .propagating import Crown, Norms
 from .steps import check_solver, solver_stage, sweep
 
-# The steps of the first ascent on an l_2 ball.
-_FIRST_STEPS = 25
+#: The steps of a first ascent on the rows alone.
+FIRST_STEPS = 25
 
 
 class Refining(Method):
@@ -47,7 +47,12 @@ def _by_balls(query: Query) -> None:
     """The rows come first, with no matrices. If the network's norms are small, that is enough."""
     Norms()._run(query)
     if query.goal is not None:
-        in_problems(query, partial(bound_rows, steps=_FIRST_STEPS), multiplied=False)
+        slopes_on_intervals(query)
+
+
+def slopes_on_intervals(query: Query) -> None:
+    """An ascent on the open rows, with whatever intermediate bounds are known."""
+    in_problems(query, partial(bound_rows, steps=FIRST_STEPS), multiplied=False)
 
 
 @dataclass(frozen=True)

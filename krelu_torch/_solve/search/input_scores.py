@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from krelu_torch._model.layers.rows import Rows
-from krelu_torch._proof.crown.backsubstitution import BackSubstitution
+from krelu_torch._proof.crown.backsubstitution import BackSubstitution, Route
 from krelu_torch._proof.crown.walking import seed
 from krelu_torch._proof.objectives import Objective
 
@@ -27,7 +27,7 @@ def input_scores(linear: BackSubstitution, objective: Objective, inputs: Tensor)
         if index in linear.envelopes:
             losses[index] = linear.envelopes[index].gaps(rows).flatten(1)
 
-    linear.substitute(seed(graph, graph.output, objective, slice(None)), note)
+    linear.substitute(seed(graph, graph.output, objective, slice(None)), route=Route(visit=note))
     # The first step is zero. It picks up the layers' constants, so that they can be taken off.
     axes = inputs[:, None] == torch.arange(radius.shape[1], device=inputs.device)
     steps = F.pad(radius[:, None] * axes, (0, 0, 1, 0))

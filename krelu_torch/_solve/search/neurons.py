@@ -43,7 +43,7 @@ class Notes(NamedTuple):
 class NeuronSearch(Search):
     """``start`` is the schedule of a root's ascent, or the one root's own ascent with its cuts.
 
-    ``step`` is that of any other node.
+    ``step`` is that of any other node. The roots stop early if all have passed a ``goal``.
     """
 
     tree: NeuronTree[Notes]
@@ -53,7 +53,12 @@ class NeuronSearch(Search):
     solve_leaf: Callable[[DualFunction], None] | None = None
 
     def __init__(
-        self, problem: Problem, targets: Targets, start: Schedule | Ascent, step: Schedule
+        self,
+        problem: Problem,
+        targets: Targets,
+        start: Schedule | Ascent,
+        step: Schedule,
+        goal: float | None = None,
     ) -> None:
         self._targets, self._step, self._batch = targets, step, len(targets.relaxation.region)
         at_once = problem.rows_at_once(targets, tuning.NODE_CACHES)
@@ -68,7 +73,7 @@ class NeuronSearch(Search):
             if isinstance(start, Ascent):
                 ascent = start.run(Schedule(1, 0.0))
             else:
-                ascent = problem.ascent(targets, some, ball=ball).run(start)
+                ascent = problem.ascent(targets, some, ball=ball).run(start, goal)
             self._like = ascent
             units = torch.cat([_typical_size(ascent.weight(i)) for i in ascent.multipliers], 1)
             units = as_table(units + _LEAST_UNIT * units.amax(1, keepdim=True) + TINY)

@@ -10,23 +10,42 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from krelu_torch._base.resources import Budget
 from krelu_torch._proof.dual.targets import IntermediateBounds, Targets
 
 from .. import tuning
 from ..ascent.adam import Schedule
+from ..ascent.ascent import step_work
 from ..ascent.multipliers import TINY
 from ..bounding import side_by_side
 from ..problem import Problem
 
 
+def probes_for(problem: Problem, budget: Budget) -> int:
+    """How many bounds of each block a plan can probe, in a round with this budget."""
+    relaxation, most = problem.relaxation, tuning.MOST_PROBED
+    blocks = [i for i in relaxation.before(relaxation.output) if relaxation.before(i)]
+    steps = tuning.PROBE_OF_BOUNDS.steps + 0.5
+    rows = {i: min(most, 2 * relaxation.blocks[i].size) for i in blocks}
+    whole = steps * sum(step_work(relaxation, i, rows[i], {}, {}) for i in blocks)
+    small = min(
+        tuning.SMALL_WORK * len(relaxation.region), tuning.SMALL_PLAN_FRACTION * budget.usable
+    )
+    work = max(0.0, small, tuning.PLAN_FRACTION * budget.usable)
+    return most if whole <= work else int(most * work / whole)
+
+
 class Plan:
     """``weight[i]`` and ``priority[i]`` are ``[batch, sides]``, as ``IntermediateBounds`` has them.
 
-    ``priority[output]`` is that of each of the ``rows``, whose own weights are given.
+    ``priority[output]`` is that of each of the ``rows``, whose own weights are given. In each block
+    so many bounds are probed.
     """
 
-    def __init__(self, problem: Problem, rows: Targets, weight: Tensor) -> None:
-        self._problem, relaxation = problem, problem.relaxation
+    def __init__(
+        self, problem: Problem, rows: Targets, weight: Tensor, probes: int = tuning.MOST_PROBED
+    ) -> None:
+        self._problem, self._probes, relaxation = problem, probes, problem.relaxation
         self.weight = [weight.new_zeros(len(weight), 2 * block.size) for block in relaxation.blocks]
         self.priority = {relaxation.output: self._probe(rows, weight, tuning.PROBE_OF_ROWS)}
         for i in reversed(range(relaxation.output)):
@@ -40,7 +59,7 @@ class Plan:
         count = max(1, int(matter.sum(1).max()))
         ordered, sides, matter = (t[:, :count] for t in (ordered, sides, matter))
         # In a wide block, each bound that is probed stands for the next few as well.
-        stride = -(-count // tuning.MOST_PROBED)
+        stride = -(-count // self._probes)
         sample, probed = torch.arange(count, device=weight.device) // stride, sides[:, ::stride]
         total = weight.new_zeros(probed.shape).index_add_(1, sample, ordered)
         bounds = IntermediateBounds(self._problem.relaxation, i, probed)

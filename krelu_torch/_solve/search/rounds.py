@@ -13,13 +13,15 @@ from krelu_torch._proof.dual.targets import IntermediateBounds, OutputRows
 from krelu_torch._proof.relaxation.blocks import Block
 
 from .. import tuning
+from ..ascent.adam import Schedule
+from ..ascent.cuts import Cuts
 from ..ascent.multipliers import TINY
 from ..cuts.kinds import KINDS
-from ..cuts.paying import blocks_that_pay
+from ..cuts.paying import Trials
 from ..problem import Problem
 from ..query import Query
 from .neurons import NeuronSearch
-from .planning import Plan
+from .planning import Plan, probes_for
 from .rows import RowSearch
 from .unfinished import levels, unfinished_rows
 
@@ -38,13 +40,20 @@ class Rounds:
     def _problem(self) -> Problem:
         return Problem(self._query)
 
+    @cached_property
+    def _trials(self) -> dict[type[Cuts], tuple[Trials, Trials]]:
+        """For the intermediate bounds, and for the rows."""
+        kinds = (kind for kind in KINDS if kind.on_trial)
+        return {kind: (Trials(self._problem, kind), Trials(self._problem, kind)) for kind in kinds}
+
     def run(self, budget: Budget) -> bool:
         """One round. It says whether nothing is left to try."""
         query, problem, self.latest = self._query, self._problem, None
         rows, output = unfinished_rows(query), problem.relaxation.output
         if problem.relaxation.before(output):
             gap = (levels(query) - query.lower).gather(1, rows).nan_to_num(1, 1).clamp(min=TINY)
-            self._tighten_all(rows, gap, budget)
+            if (probes := probes_for(problem, budget)) >= tuning.LEAST_PROBED:
+                self._tighten_all(self._plan(rows, gap, probes, budget), budget)
         if not problem.relaxation.before(output):
             # The network is linear on the region, so one evaluation is exact.
             targets = OutputRows(problem.relaxation, rows)
@@ -53,25 +62,24 @@ class Rounds:
             return True
         if self._has_work_for_cuts(budget):
             worst = OutputRows(problem.relaxation, rows.gather(1, gap.argmax(1, keepdim=True)))
-            for kind in KINDS:
-                if kind.on_trial:
-                    problem.use(kind, blocks_that_pay(problem, kind, worst))
+            for kind, (_, trials) in self._trials.items():
+                problem.use(kind, trials.blocks_that_pay(worst, budget))
         self.latest = RowSearch(query, problem, rows)
         return self.latest.run(budget, self._k)
 
     def _has_work_for_cuts(self, budget: Budget) -> bool:
         return self._k > 1 and budget.affords(tuning.LEAST_FOR_CUTS * len(self._query))
 
-    def _plan(self, rows: Tensor, gap: Tensor, cutting: bool) -> Plan:
+    def _plan(self, rows: Tensor, gap: Tensor, probes: int, budget: Budget) -> Plan:
         """It is made without the cuts that are on trial, which are then chosen for its bounds."""
-        problem = self._problem
-        for_rows = {kind: problem.blocks_with(kind) for kind in KINDS if kind.on_trial}
+        problem, cutting = self._problem, self._has_work_for_cuts(budget)
+        for_rows = {kind: problem.blocks_with(kind) for kind in self._trials}
         for kind in for_rows:
             problem.use(kind, ())
         # The rows furthest from their levels hold up the verdict.
         weight = (gap / gap.amax(1, keepdim=True)) ** 2
         targets = OutputRows(problem.relaxation, rows)
-        plan = Plan(problem, targets, weight / weight.sum(1, keepdim=True))
+        plan = Plan(problem, targets, weight / weight.sum(1, keepdim=True), probes)
         targets.record()
         blocks = [i for i in plan.priority if i != targets.stop]
         for kind, chosen in for_rows.items() if cutting else ():
@@ -79,14 +87,13 @@ class Rounds:
                 i = max(blocks, key=lambda i: float(plan.priority[i].sum()))
                 sides = plan.priority[i].topk(min(tuning.TRIAL_BOUNDS, plan.priority[i].shape[1]))
                 sample = IntermediateBounds(problem.relaxation, i, sides.indices)
-                chosen |= blocks_that_pay(problem, kind, sample)
+                chosen |= self._trials[kind][0].blocks_that_pay(sample, budget)
             problem.use(kind, chosen)
         return plan
 
-    def _tighten_all(self, rows: Tensor, gap: Tensor, budget: Budget) -> None:
+    def _tighten_all(self, plan: Plan, budget: Budget) -> None:
         """Each block gets a part of what is left of the budget, by its priority."""
         problem, cutting, shrunk = self._problem, self._has_work_for_cuts(budget), 0.0
-        plan = self._plan(rows, gap, cutting)
         sums = torch.stack([own.sum(1) for own in plan.priority.values()])
         sums[0] *= tuning.ROW_PRIORITY
         # Each image has the same say, whatever the scale of its bounds.
@@ -111,11 +118,15 @@ class Rounds:
         root, node = tuning.BOUND_ROOT, tuning.BOUND_NODE
         if any(own.on_trial for kinds in problem.cuts_for(bounds).values() for own in kinds):
             root, node = tuning.BOUND_ROOT_WITH_CUTS, tuning.BOUND_NODE_WITH_CUTS
-        in_time = tuning.MOST_FOR_ROOTS * problem.budget.work_in_time
-        if (work := (root.steps + 1) * problem.step_work(bounds)) > in_time:
-            # Not all roots could finish, so those with the highest priority are taken.
-            sides = planned.topk(max(1, int(bounds.count * in_time / work))).indices
-            bounds = IntermediateBounds(problem.relaxation, i, sides)
+        # The roots leave the splits their part. If need be, they get fewer steps, and then only
+        # those with the highest priority are taken.
+        small = min(tuning.SMALL_ROOTS * len(planned), problem.budget.work_in_time / 2)
+        steps = max(small, tuning.MOST_FOR_ROOTS * budget.usable) / problem.step_work(bounds)
+        if steps < root.steps + 1:
+            root = Schedule(max(root.steps // 2, int(steps) - 1), tuning.SHORT_ROOT_RATE)
+        if steps < root.steps + 1:
+            sides = planned.topk(max(1, int(bounds.count * steps / (root.steps + 1)))).indices
+            bounds = IntermediateBounds(problem.relaxation, i, sides := sides.sort().values)
         try:
             search = NeuronSearch(problem, bounds, root, node)
             self._roots_work[i] = budget.meter.work - began

@@ -49,13 +49,28 @@ class RowSearch:
         for_one = budget if query.goal is not None else budget.fraction(1 / rows.count)
         cutting = k > 1 and self._on_host and for_one.affords(tuning.LEAST_FOR_SPARSE_CUTS)
         long = budget.affords(tuning.LONG_SEARCH * len(query))
-        self._begin(rows, tuning.ROW_ROOT if long else tuning.SHORT_ROW_ROOT)
+        steps = tuning.MOST_FOR_ROW_ROOTS * budget.usable / self._problem.step_work(rows)
+        steps = sorted([tuning.SHORT_ROW_ROOT, steps if long else 0, tuning.ROW_ROOT])[1]
+        self._begin(rows, Schedule(int(steps)))
         if cutting and not ball_pays(self._problem, rows):
             first, least = self._search, tuning.LEAST_ROOTS * (budget.meter.work - began)
             if self._with_cuts(budget, least, k):
                 return False
             self._search = first
         return self.go_on(budget)
+
+    def finish_if_near(self, budget: Budget) -> None:
+        """Goes on in steps of doubling work, while the next few look like enough for a proof."""
+        query, work = self._query, tuning.FIRST_EXTRA * budget.work
+        if query.goal is None or len(query) > 1:
+            return
+        gap, gain = query.goal - float(query.lower.min()), float(query.lower.min()) - self._at_roots
+        while not (budget.is_spent or 0 < tuning.NEAR * gain < gap):
+            before = float(query.lower.min())
+            self.go_on(budget.allowing(work))
+            if query.settled or not (gain := float(query.lower.min()) - before) > 0:
+                return
+            gap, work = gap - gain, 2 * work
 
     def go_on(self, budget: Budget) -> bool:
         """Says whether no node is left for any row."""
@@ -81,9 +96,12 @@ class RowSearch:
 
     def _begin(self, targets: OutputRows, start: Schedule | Ascent) -> None:
         try:
-            self._search = search = NeuronSearch(self._problem, targets, start, self._step)
+            self._search = search = NeuronSearch(
+                self._problem, targets, start, self._step, self._query.goal
+            )
         finally:
             targets.record()
+        self._at_roots = float(self._query.lower.min())
         search.watch = self._query.offer
         if self._on_host and self._query.graph.piecewise_linear:
             search.solve_leaf = _Leaves(self._query, self._problem)

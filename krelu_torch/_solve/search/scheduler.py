@@ -19,7 +19,7 @@ from krelu_torch._base.resources import Budget
 from krelu_torch._base.tensors import runs
 
 from .. import tuning
-from ..attacks import attack
+from ..attacks import attack, attack_work
 from ..few_inputs import has_few_inputs
 from ..query import Query
 from .inputs import InputSearch
@@ -43,8 +43,10 @@ class Scheduler:
         self._inputs = InputSearch(query) if self._few_inputs and len(query) == 1 else None
         self._inputs_fraction = tuning.INPUTS_FRACTION
         self._seeds = itertools.count(1 + _SEEDS_FOR_A_ROUND * first)
-        #: What the last round, and the attacks so far, have taken beyond their allowances.
-        self._overrun = self._attack_overrun = 0.0
+        #: What the last round has taken beyond its allowance, and what the attacks have left.
+        self._overrun = self._saved = 0.0
+        #: Each image's least bound before the last round.
+        self._before = query.lower.amin(1)
 
     def run(self) -> None:
         query, exhausted = self._query, False
@@ -64,6 +66,8 @@ class Scheduler:
             # On a large network, a round that is short against the last overrun is all set-up.
             if work >= 2 * self._overrun:
                 exhausted, self._overrun = self._round(number, budget), -budget.work
+                if self._neurons.latest and not (exhausted or self._inputs or self._is_over()):
+                    self._neurons.latest.finish_if_near(query.budget.allowing(work))
 
     def _is_over(self) -> bool:
         return not unfinished(self._query).any() or self._query.budget.seconds <= 0
@@ -90,6 +94,7 @@ class Scheduler:
         if number >= tuning.FIRST_ATTACKED:
             self._check_rounding()
             self._attack(budget.fraction(tuning.ATTACK_FRACTION))
+        self._before = query.lower.amin(1)
         if self._inputs is not None and not self._is_over():
             self._inputs.go_on(budget.fraction(self._inputs_fraction))
         if self._is_over():
@@ -102,15 +107,22 @@ class Scheduler:
         return exhausted
 
     def _check_rounding(self) -> None:
-        """An image that only rounding keeps undecided counts as refuted, and goes on in float64."""
+        """An image that only rounding keeps undecided counts as refuted, and goes on in float64.
+
+        That starts anew, so it waits while a round still gains about as much as rounding costs.
+        """
         query = self._query
         if query.goal is not None:
             query.measure_rounding(self._inputs.worst_node() if self._inputs else None)
-            query.rounding = query.rounding.masked_fill(~query.refuted, 0)
+            is_rising = query.lower.amin(1) - self._before > tuning.RISING * query.rounding
+            query.rounding = query.rounding.masked_fill(~query.refuted | is_rising, 0)
 
     def _attack(self, budget: Budget) -> None:
-        budget = budget.allowing(budget.work - self._attack_overrun)
-        size = {"rows": tuning.ATTACK_ROWS, "starts": tuning.ATTACK_STARTS}
-        while not (budget.is_spent or self._query.settled):
-            attack(self._query, **size, steps=tuning.ATTACK_STEPS, seed=next(self._seeds))
-        self._attack_overrun = max(0.0, -budget.work)
+        """On a large network, it saves up the parts of several rounds for one attack."""
+        query, size = self._query, {"rows": tuning.ATTACK_ROWS, "starts": tuning.ATTACK_STARTS}
+        self._saved += budget.work
+        work = attack_work(query, **size, steps=tuning.ATTACK_STEPS)
+        while self._saved > work / 2 and budget.work_in_time > work / 2 and not query.settled:
+            began = budget.meter.work
+            attack(query, **size, steps=tuning.ATTACK_STEPS, seed=next(self._seeds))
+            self._saved -= max(budget.meter.work - began, work / 100)

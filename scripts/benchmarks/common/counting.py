@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from krelu_torch._base import resources as _resources
+from krelu_torch._base import work as _work
 from krelu_torch._base.fusion import pending
 from krelu_torch._base.fusion.library import Library
 from krelu_torch._base.fusion.written import Written
 from krelu_torch._model.layers import kernels
-from krelu_torch._proof.relaxation import products
+from krelu_torch._proof.crown import chain
 from krelu_torch._proof.trees.tree import Parents, Tree
 
 #: They wait for the device, to read a value or to learn the size of their result.
@@ -82,7 +83,8 @@ def counting() -> Iterator[Launches]:
         mock.patch.object(pending, "mode", "wait"),
         mock.patch.object(_resources, "_CACHE_BYTES", math.inf),
         mock.patch.object(_resources, "_LIVE_TENSORS", _resources._LIVE_WITH_PATCHES),
-        mock.patch.object(products, "LEAST_SPARSE", math.inf),
+        mock.patch.object(_work, "CPU_TILES", _work.ACCELERATOR_TILES),
+        mock.patch.object(chain, "_LEAST_PRODUCTS", math.inf),
         mock.patch.object(kernels, "_is_direct", lambda *_: torch.backends.cudnn.enabled),
         mock.patch.object(Written, "or_else", lambda plain, *args, **options: plain()),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import itertools
 import sys
 from collections.abc import Callable
@@ -106,6 +107,8 @@ L2_CASES = {
     ),
     "l2_cifar_convdeep": _Public("cifar10_convdeep.pth", _CIFAR, 24 / 255, _deep, _L2),
 }
+#: Only the prepared folder has these. Each comes with the images that its table row takes.
+LARGE_CASES = {"mnist_convbig": 100, "cifar_resnet6a": 100, "cifar_conv8": 20, "cifar_resnet20": 6}
 _ONNX = {
     "mnist_colt": ("onnx/mnist_0.1.onnx", "github.com/eth-sri/colt"),
     "mnist_sigmoid_6x200": ("ffnnSIGMOID__Point_6x200.onnx", "github.com/stanleybak/vnncomp2021"),
@@ -115,8 +118,12 @@ _ONNX = {
 
 def load(name: str) -> tuple[nn.Sequential, Tensor, Tensor, float]:
     """The model, its images in [0, 1], their labels, and eps."""
+    if name in LARGE_CASES:
+        checkouts.prepared()
+        return importlib.import_module("large").load(name)
     if (case := (CASES | L2_CASES).get(name)) is None:
-        sys.exit(f"There is no case {name}. The cases are: {', '.join(CASES | L2_CASES)}.")
+        known = ", ".join(CASES | L2_CASES | LARGE_CASES)
+        sys.exit(f"There is no case {name}. The cases are: {known}.")
     if not checkouts.named():
         zoo = checkouts.prepared()
         return zoo.load(name, zoo.CASES | zoo.L2_CASES)

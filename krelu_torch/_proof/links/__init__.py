@@ -1,0 +1,1 @@
+"""Links: the affine layers between activations, multiplied out for the neurons that matter."""
