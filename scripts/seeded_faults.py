@@ -377,8 +377,8 @@ FAULTS = [
     Fault(
         "chain-anchor-box-halved",
         "_proof/crown/chain.py",
-        "most_lost(weight, grown(reach,",
-        "most_lost(weight, grown(reach / 2,",
+        "reach = grown(reach, len",
+        "reach = grown(reach / 2, len",
         LARGE_PATHS,
     ),
     Fault(

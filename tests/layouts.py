@@ -19,6 +19,7 @@ def force_tiles(patch):
 def force_chain(patch):
     """CROWN's rows enter the chain at the first activation that they meet."""
     patch.setattr(chain, "_LEAST_PRODUCTS", 0)
+    patch.setattr(chain, "has_kernels", lambda: True)
     patch.setattr(chain.Chain, "route", lambda self, node, *rest: (node, 1))
 
 

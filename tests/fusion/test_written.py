@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
-from krelu_torch._base.fusion import gradients, pending, tiles, transposed
+from krelu_torch._base.fusion import gradients, pending, stages, tiles, transposed
 from krelu_torch._model.layers.rows import Window
+from krelu_torch._proof.links.products import Dense
 from tests.depth import cases
 from tests.fusion.launches import by_kernel
 
@@ -132,5 +133,49 @@ def test_tiles(dtype, size, monkeypatch):
             finally:
                 torch.set_num_threads(1)
             assert torch.equal(buffer, expected)
+
+    agrees()
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 32), (torch.float64, 0)])
+def test_stages(dtype, size, monkeypatch):
+    monkeypatch.setattr(stages, "vector_bytes", lambda: size)
+    monkeypatch.setattr(stages, "_MOST_NUMBERS", 300)
+    kernel = stages._Stages(dtype, True)
+
+    def small(*shape):
+        return torch.randint(-2, 3, shape).to(dtype)
+
+    @settings(max_examples=cases(60, 400))
+    @given(st.lists(st.integers(1, 40), min_size=1, max_size=4), st.integers(1, 20), st.booleans())
+    def agrees(sizes, count, keep):
+        matrices = {(i, j): small(sizes[i], sizes[j]) for i in range(len(sizes)) for j in range(i)}
+        chain = [
+            stages.Stage(small(n, 4), {j: Dense(matrices[i, j][None]).as_tiles() for j in range(i)})
+            for i, n in enumerate(sizes)
+        ]
+        entering = {
+            i: stages.Entering(small(count, 3, 2), torch.randint(-1, sizes[i], (count, 2)))
+            for i in {len(sizes) - 1, count % len(sizes)}
+        }
+        weights, losses = [torch.zeros(3 * count, n + 1, dtype=dtype) for n in sizes], 0
+        for i, (values, lines) in entering.items():
+            lines = lines.repeat_interleave(3, 0) % (sizes[i] + 1)
+            weights[i].scatter_add_(1, lines, values.flatten(0, 1))
+        for i, (table, _) in reversed([*enumerate(chain)]):
+            own = weights[i][:, :-1]
+            losses = losses + (own.abs() @ table[:, 2:]).T
+            own = own * table[:, 0] - own.abs() * table[:, 1]
+            for j in range(i):
+                weights[j][:, :-1] += own @ matrices[i, j]
+        torch.set_num_threads(1 + count % 3)
+        try:
+            for run in (lambda plain, *args: plain(), lambda plain, *args: kernel(*args)):
+                monkeypatch.setattr(stages._Stages, "or_else", run)
+                found = stages.through_stages(chain, entering, keep)
+                assert torch.equal(found[0], losses)
+                assert torch.equal(found[1], own[:, : sizes[0] * keep])
+        finally:
+            torch.set_num_threads(1)
 
     agrees()

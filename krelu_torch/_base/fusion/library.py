@@ -51,7 +51,7 @@ class Library:
     def __init__(self, source: str, flags: str) -> None:
         vectors = _VECTORS.get(torch.backends.cpu.get_cpu_capability(), "")
         self._source, self._flags = _GUARD + source, f"{_FLAGS} {vectors} {flags}".split()
-        self._compiler = shlex.split(os.environ.get("CC") or "cc")
+        self._compiler = _compiler()
         # Machines of several kinds may share one home folder.
         self._name = _digest(platform.system(), platform.machine(), self._flags, self._source)
         self._program = _described(self._compiler[0], os.environ.get("PATH"))
@@ -121,6 +121,14 @@ class Library:
 def vector_bytes() -> int:
     """The size of a vector register, or zero on processors where torch may be much faster."""
     return {"AVX2": 32, "AVX512": 64}.get(torch.backends.cpu.get_cpu_capability(), 0)
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
+def has_compiler() -> bool:
+    return _described(_compiler()[0], os.environ.get("PATH")) is not None
 
 
 def _digest(*parts: object) -> str:

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 from ..errors import warn
-from .library import end_compilers
+from .library import end_compilers, has_compiler
 
 T = TypeVar("T")
 
@@ -44,6 +44,11 @@ def awaiting_kernels(wait: bool) -> Iterator[None]:
         yield
     finally:
         _awaited.reset(token)
+
+
+def has_kernels() -> bool:
+    """Whether the CPU's kernels can be expected, now or soon."""
+    return mode != "off" and has_compiler()
 
 
 class Backend(Protocol):

@@ -15,6 +15,8 @@ from .checking import compare
 from .library import ENTRIES_FOR_THREADS, vector_bytes
 from .written import Written
 
+#: No tile has more outputs.
+LARGEST_TILE = 32
 # Without the kernel, the tiles go in runs that gather at most this many numbers.
 _MOST_GATHERED = 1 << 22
 # The kernel takes so many columns one by one. More are padded to a whole vector.

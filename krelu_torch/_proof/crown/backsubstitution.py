@@ -92,7 +92,7 @@ class BackSubstitution:
         if len(self.region) > 1 or not is_worth_chaining(self.graph, self.region.center):
             return None
         origin = self._last_box if self.region.is_box else 0
-        return Chain(self.references, self.envelopes, origin, self.budget)
+        return Chain(self.references, self.envelopes, origin, self.region.is_box, self.budget)
 
     def substitute(
         self, pending: dict[int, Rows], stop: int = 0, route: Route = _TO_THE_INPUT

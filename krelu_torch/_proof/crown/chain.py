@@ -10,22 +10,21 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from krelu_torch._base.fusion import fused
+from krelu_torch._base.fusion import Entering, Stage, has_kernels, through_stages
 from krelu_torch._base.resources import Budget
 from krelu_torch._base.rounding import gamma, grown, tiny, up
-from krelu_torch._base.work import READING_ROWS, work_on
+from krelu_torch._base.work import work_on
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.layers.planes import Coupled
 from krelu_torch._model.layers.rows import Rows
 
 from ..intervals import FEW, scaled
 from ..links.fields import READING, receptive_field
-from ..links.products import Matrix, most_lost
 from ..links.reading import Passage, Source, read_links
 from .envelopes import Envelope, LineEnvelope
 from .reference import References
@@ -35,46 +34,46 @@ from .units import by_position
 _LEAST_PRODUCTS = 2e9
 # What a row costs on its way through a layer, in multiply-adds of a dense product. In the graph it
 # pays for each product and each neuron of its patch. In the chain it pays for each entry of the
-# links near its patch, and for all live neurons.
-_GRAPH_PRODUCT, _GRAPH_NEURON, _CHAIN_ENTRY, _CHAIN_NEURON, _NEAR = 0.65, 50, 1.45, 25, 1.7
+# links and each live neuron near its patch, and a little for the other live neurons.
+_GRAPH_PRODUCT, _GRAPH_NEURON = 0.65, 50
+_CHAIN_ENTRY, _CHAIN_NEURON, _NEAR, _UNMARKED = 1.1, 6, 1.4, 1.5
+# In the size of a piece, so many products count as one stored number. So a piece is soon done.
+_PRODUCTS_FOR_A_NUMBER = 1000
 
 
 def is_worth_chaining(graph: Graph, like: Tensor) -> bool:
     """Whether CROWN's rows may gain by a chain, in which case images are best taken one by one.
 
-    An accelerator does better on the layers themselves, and a chain has no gradient.
+    An accelerator does better on the layers themselves, and a chain needs its kernel.
     """
     layers = graph.activations
     rows = sum(graph.nodes[i].size * graph.products(j) for j, i in itertools.pairwise(layers))
     plain = graph.proved and not any(isinstance(layer, Coupled) for layer in layers.values())
-    return plain and rows >= _LEAST_PRODUCTS and like.is_cpu and not torch.is_grad_enabled()
-
-
-class _Layer(NamedTuple):
-    """An activation's links, and its envelope on its live neurons, each ``[1, neurons, 1]``."""
-
-    links: dict[int, Matrix]
-    slope: Tensor
-    spread: Tensor
-    gap: Tensor
-    beyond: Tensor
+    has_kernel = like.is_cpu and has_kernels() and not torch.is_grad_enabled()
+    return plain and rows >= _LEAST_PRODUCTS and has_kernel
 
 
 class Chain:
-    """Rows are ``[1, live neurons, rows]`` on each activation, and end at the node ``origin``."""
+    """Rows enter on activations, and end at the node ``origin``, on its box if it ``is_box``."""
 
     def __init__(
         self,
         references: References,
         envelopes: Mapping[int, Envelope],
         origin: int,
+        is_box: bool,
         budget: Budget,
     ) -> None:
         self._references, self._graph, self._envelopes = references, references.graph, envelopes
-        self._origin, self._budget = origin, budget
+        self._origin, self._is_box, self._budget = origin, is_box, budget
         everything = torch.ones_like(references.value(origin), dtype=torch.bool)
         self._passages = {origin: Passage([self._source(origin, everything)])}
-        self._layers: dict[int, _Layer] = {}
+        passing = F.pad(self._passages[origin].sources[0].factor.T, (0, 3))
+        #: The stages so far, and the place of each one's node among them.
+        self._stages, self._places = [Stage(passing, {})], {origin: 0}
+        self._stops: dict[int, Stage] = {}
+        #: The multiply-adds that one of the rows on the latest route is worth.
+        self._row_products = 0.0
         #: The roundings that a coefficient on each node passes as the layers so far add to it.
         self._summed = Counter[int]()
         #: Each activation's live neurons and the entries of its links, and the work of reading
@@ -90,29 +89,33 @@ class Chain:
         """
         graph, like = self._graph, self._references.value(self._origin)
         field, savings, before = receptive_field(graph, node, like, onward=True), {0: 0.0}, 0
+        products = {0: 0.0}
         for index in self._envelopes:
             if index not in self._estimates:
                 self._estimates[index] = self._estimate(index, like)
-            (live, entries, _), part = (
-                self._estimates[index],
-                field.get(index, 0.0) * (index > anchor),
-            )
-            products = graph.products(index) - graph.products(before)
-            in_graph = part * (_GRAPH_PRODUCT * products + _GRAPH_NEURON * graph.nodes[index].size)
-            in_chain = min(1, _NEAR * part) * _CHAIN_ENTRY * entries + _CHAIN_NEURON * live
-            savings[index], before = savings[before] + (in_graph - in_chain) * (part > 0), index
-        best = max(savings, key=savings.__getitem__)
+            live, entries, _ = self._estimates[index]
+            part = field.get(index, 0.0) * (index > anchor)
+            in_graph = _GRAPH_PRODUCT * (graph.products(index) - graph.products(before))
+            in_graph = part * (in_graph + _GRAPH_NEURON * graph.nodes[index].size)
+            in_chain = min(1, _NEAR * part) * (_CHAIN_ENTRY * entries + _CHAIN_NEURON * live)
+            in_chain += _UNMARKED * live * (part > 0)
+            savings[index] = savings[before] + in_graph - in_chain
+            products[index], before = products[before] + in_chain, index
+        # On a tie the later layer wins, as the rows are smaller there.
+        best = max(reversed(savings), key=savings.__getitem__)
         self._saved += work_on(like, products=rows * savings[best])
         needed = {index: own for index, own in self._estimates.items() if index <= best}
-        work = sum(own[2] for index, own in needed.items() if index not in self._layers)
+        work = sum(own[2] for index, own in needed.items() if index not in self._places)
         stored = 2 * like.element_size() * sum(own[1] for own in needed.values())
         if (
-            not best
+            not savings[best]
             or work > min(self._saved, budget.work_in_time / 2)
             or stored > budget.memory / 2
         ):
             return 0, 1
-        return best, 2 * max(own[0] for index, own in needed.items() if index >= anchor)
+        self._row_products = products[best]
+        on_origin = 1 if self._is_box else like.numel()
+        return best, max(on_origin, int(products[best] / _PRODUCTS_FOR_A_NUMBER))
 
     def _estimate(self, index: int, like: Tensor) -> tuple[int, float, float]:
         graph, live = self._graph, int(self._live(index).sum())
@@ -161,67 +164,47 @@ class Chain:
         # Rows that enter here are added to the others, which rounds once.
         added = scaled(references.reach(index), gamma(2, dtype))
         gaps = envelope.gaps_with(before, added, source.entries.shape[1] + len(graph.activations))
-        parts = (self._on_live(index, part) for part in (envelope.slope, envelope.spread, *gaps))
-        self._layers[index] = _Layer(links, *parts)
+        parts = [self._on_live(index, part) for part in (envelope.slope, envelope.spread, *gaps)]
+        tiles = {self._places[node]: matrix.as_tiles() for node, matrix in links.items()}
+        self._places[index] = len(self._stages)
+        self._stages.append(Stage(torch.cat(parts, 2)[0], tiles))
+
+    def _stop_at(self, node: int) -> Stage:
+        """A stage at which rows lose all that they can reach on the node's box."""
+        if node not in self._stops:
+            reach = self._on_live(node, self._references.reach(node))[0]
+            reach = grown(reach, len(reach) + 2 * len(self._graph.activations) + FEW)
+            self._stops[node] = Stage(F.pad(reach.expand(-1, 2), (2, 0)), {})
+        return self._stops[node]
 
     def substitute(
         self, entering: dict[int, Rows], both_sides: bool, anchor: int
     ) -> tuple[Rows | None, Tensor]:
-        """Like ``BackSubstitution.substitute``, for rows on activations and on the origin."""
-        activations = [index for index in self._envelopes if index <= max(entering)]
-        for index in activations:
-            if index not in self._layers:
+        """Like ``BackSubstitution.substitute``, for rows on activations and on the origin.
+
+        If the origin has a box, the rows end on that.
+        """
+        for index in self._envelopes:
+            if index <= max(entering) and index not in self._places:
                 self._add(index)
-        like = next(iter(entering.values()))
-        lead, pending, losses = like.values.shape[:2], dict[int, Tensor](), []
-        for index in reversed(activations):
-            if index not in entering and index not in pending:
-                continue
-            if index in entering:
-                dead = self._passages[index].error
-                assert dead is not None
-                losses.append(entering[index].size_at(dead).expand(1 + both_sides, -1, -1))
-            weight, layer = self._weight(index, entering, pending), self._layers[index]
-            if index <= anchor:
-                reach = self._on_live(index, self._references.reach(index))
-                terms = reach.shape[1] + 2 * len(self._graph.activations) + FEW
-                lost = most_lost(weight, grown(reach, terms))
-                losses.append(lost.reshape(1, *lead).expand(1 + both_sides, -1, -1))
-                continue
-            sides = _through(weight, *layer[1:4], layer.beyond if both_sides else None)
-            losses.append(torch.stack(sides).reshape(-1, *lead))
-            for node, matrix in layer.links.items():
-                if node not in pending:
-                    pending[node] = weight.new_zeros(1, matrix.shape[2], weight.shape[2])
-                matrix.add_transposed(weight, pending[node])
-            products = sum(matrix.products for matrix in layer.links.values())
-            rows = lead.numel()
-            self._budget.spend_on(weight, 8, weight.numel(), (rows + READING_ROWS) * products)
-        loss, origin = torch.stack(losses).sum(0), self._origin
-        if origin not in entering and origin not in pending:
+        origin, like = self._origin, next(iter(entering.values()))
+        stages = [
+            self._stop_at(node)
+            if (self._is_box if node == origin else node <= anchor)
+            else self._stages[place]
+            for node, place in self._places.items()
+            if node <= max(entering)
+        ]
+        lead, patches, on_dead = like.values.shape[:2], {}, []
+        for node, rows in entering.items():
+            (source,), _, dead = self._passages[node]
+            lines = rows.align(source.numbers).flatten(1).clamp(-1, source.entries.shape[1] - 1)
+            patches[self._places[node]] = Entering(rows.values.flatten(2), lines)
+            on_dead += [] if dead is None else [rows.size_at(dead)]
+        losses, values = through_stages(stages, patches, not self._is_box)
+        self._budget.spend_on(losses, 30 + 2 * len(stages), 0, lead.numel() * self._row_products)
+        loss = sum(on_dead, losses[: 1 + both_sides].unflatten(1, lead))
+        if self._is_box:
             return None, loss
-        numbers = self._passages[origin].sources[0].numbers.flatten()
-        values = self._weight(origin, entering, pending)[0].index_select(0, numbers).T
+        values = values.index_select(1, self._passages[origin].sources[0].numbers.flatten())
         return Rows(values.reshape(*lead, *self._graph.nodes[origin].shape), like.owner), loss
-
-    def _weight(self, node: int, entering: dict[int, Rows], pending: dict[int, Tensor]) -> Tensor:
-        """All coefficients on a node's live neurons."""
-        if node not in entering:
-            return pending.pop(node)
-        rows, source = entering[node], self._passages[node].sources[0]
-        values, count = rows.values.flatten(2).permute(2, 0, 1), source.entries.shape[1]
-        # Those on dead neurons go to a first line, which is dropped.
-        lines = rows.align(source.numbers + 1).flatten(1).clamp_(0, count).T[..., None]
-        weight = values.new_zeros(1 + count, *values.shape[1:])
-        weight = weight.scatter_add_(0, lines.expand_as(values), values).flatten(1)[None, 1:]
-        self._budget.spend_on(weight, 8, weight.numel() + 4 * values.numel())
-        return weight.add_(pending.pop(node)) if node in pending else weight
-
-
-@fused
-def _through(
-    weight: Tensor, slope: Tensor, spread: Tensor, gap: Tensor, beyond: Any
-) -> tuple[Tensor, ...]:
-    size = weight.abs()
-    weight.mul_(slope).addcmul_(size, spread, value=-1)
-    return tuple((size * own).sum(1) for own in (gap, beyond) if own is not None)

@@ -13,9 +13,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from krelu_torch._base.fusion import Lines, Tiles, add_tiles, fused
+from krelu_torch._base.fusion import LARGEST_TILE, Lines, Tiles, add_tiles, fused
 from krelu_torch._base.tensors import array, first_true
 from krelu_torch._base.work import tiled_products
 
@@ -62,6 +63,10 @@ class Matrix(ABC):
     def columns(self, start: int, count: int) -> Matrix: ...
 
     @abstractmethod
+    def as_tiles(self) -> Tiles:
+        """The one image's matrix. Its transpose rounds no more often in this form."""
+
+    @abstractmethod
     def on_host(self) -> csr_array:
         """The one image's matrix, in float64."""
 
@@ -89,6 +94,18 @@ class Dense(Matrix):
 
     def columns(self, start: int, count: int) -> Dense:
         return Dense(self.entries.narrow(2, start, count))
+
+    def as_tiles(self) -> Tiles:
+        (_, outputs, inputs), device = self.shape, self.entries.device
+        size = min(outputs, LARGEST_TILE)
+        entries = F.pad(self.entries[0], (0, 0, 0, -outputs % size)).reshape(-1, size, inputs)
+        written = torch.arange(len(entries) * size, device=device).reshape(-1, size)
+        read = torch.arange(inputs, device=device).repeat(len(entries), 1)
+        lists = [
+            Lines((places % count).int(), (places < count).sum(1).int())
+            for places, count in ((written, outputs), (read, inputs))
+        ]
+        return Tiles(entries.contiguous(), torch.zeros_like(lists[0].used), *lists)
 
     def on_host(self) -> csr_array:
         from scipy.sparse import csr_array
@@ -150,6 +167,9 @@ class Tiled(Matrix):
         places = self._tiles.inputs.places - start
         used = _used(self._tiles.inputs) & (places >= 0) & (places < count)
         return self._reading(self._tiles.entries, places, used, count)
+
+    def as_tiles(self) -> Tiles:
+        return self._tiles
 
     def _reading(self, entries: Tensor, places: Tensor, used: Tensor, width: int) -> Tiled:
         entries, inputs = packed(entries, places, used)

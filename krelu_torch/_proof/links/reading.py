@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from krelu_torch._base.fusion import Lines, Tiles
+from krelu_torch._base.fusion import LARGEST_TILE, Lines, Tiles
 from krelu_torch._base.resources import Budget
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.layers.rows import Rows
@@ -28,7 +28,6 @@ from .products import Dense, Matrix, Tiled, packed
 
 # Rows with no more numbers than this in all are not worth sorting into tiles.
 _LEAST_FOR_TILES = 1 << 17
-_LARGEST_TILE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +166,7 @@ class _Reader:
 def _tile_size(counts: Tensor) -> int:
     """That of the position at which a typical row lies, and a little more."""
     typical = float((counts * counts).sum()) / float(counts.sum())
-    return min(_LARGEST_TILE, math.ceil(1.15 * typical), int(counts.max()))
+    return min(LARGEST_TILE, math.ceil(1.15 * typical), int(counts.max()))
 
 
 def _stacked(pieces: list[tuple[Tensor, Lines]]) -> tuple[Tensor, Lines]:
