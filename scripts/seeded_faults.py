@@ -382,6 +382,27 @@ FAULTS = [
         LARGE_PATHS,
     ),
     Fault(
+        "noise-box-halved",
+        "_proof/relaxation/maps.py",
+        "grown(most, 2)",
+        "grown(most / 2, 2)",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "noise-offsets-dropped",
+        "_proof/relaxation/walk.py",
+        "offsets + links.times(shift)[..., 0]",
+        "offsets",
+        LARGE_PATHS,
+    ),
+    Fault(
+        "noise-skips-x",
+        "_proof/dual/lagrangian.py",
+        "(on_noise * slope).neg_()",
+        "(on_noise * slope).mul_(-0.5)",
+        ["trust/test_differential.py", *LARGE_PATHS],
+    ),
+    Fault(
         "kept-errors-dropped",
         "_proof/relaxation/matrices.py",
         "self.kept_errors[i][..., None]",

@@ -73,6 +73,12 @@ class Problem:
             elif not holds:
                 del self._cuts[j, kind]
 
+    def without(self, kind: type[Cuts]) -> Problem:
+        """A view with no cuts of this kind."""
+        view = copy.copy(self)
+        view.use(kind, ())
+        return view
+
     def with_first_groups(self, count: int) -> Problem:
         """A view with only so many groups in each block."""
         view = copy.copy(self)
@@ -98,8 +104,10 @@ class Problem:
         vertices = sum(
             self.groups[i].vertices[0, ..., 0].numel() for i in self.groups.keys() & before
         )
-        cuts = sum(own.width for kinds in self.cuts_for(targets).values() for own in kinds)
-        width = max(relaxation.map.width(targets.stop), neurons, vertices // 4, cuts // 2)
+        cuts = max(
+            (own.width for kinds in self.cuts_for(targets).values() for own in kinds), default=0
+        )
+        width = max(relaxation.map.width(targets.stop), neurons, vertices // 4, cuts)
         return self.budget.fit(
             3 * len(relaxation.region) * width, relaxation.map.unit, caches=caches
         )

@@ -10,7 +10,7 @@ from .ascent.adam import Schedule
 #: The work of the first round for one image, and the factor from each round to the next. A round
 #: searches anew, so a small factor would spend most of the work on repeating the rounds before.
 FIRST_ROUND, GROWTH = 0.06, 5.0
-#: This much work for each image may go to a plan or a trial in any round, and to a block's roots.
+#: This much work for each image may go to a plan in any round, and to a block's roots.
 SMALL_WORK, SMALL_ROOTS = 0.05, 0.18
 #: A round is begun only if there is time for this part of it. Otherwise the last one goes on.
 LEAST_OF_A_ROUND = 1 / GROWTH**2
@@ -39,10 +39,16 @@ STALE = 0.1
 #: The ascents of a root and of any other node.
 BOUND_ROOT, BOUND_NODE = Schedule(6), Schedule(1, 0.2)
 #: Cuts bring more variables: they take longer to find, and a large step jolts them all.
-BOUND_ROOT_WITH_CUTS, BOUND_NODE_WITH_CUTS = Schedule(10), Schedule(1, 0.08)
-#: A block's roots take no more than this part of its work. If that leaves them fewer steps, those
-#: are of the second size.
-MOST_FOR_ROOTS, SHORT_ROOT_RATE = 0.8, 0.5
+BOUND_ROOT_WITH_CUTS, BOUND_NODE_WITH_CUTS = Schedule(20, 0.3), Schedule(1, 0.08)
+#: Within that, roots with cuts take this factor times the square root of the steps that their
+#: block's work is worth. Any root takes the second number, and if need be there are fewer roots.
+ROOT_STEPS, LEAST_STEPS = 2.0, 2
+#: Whatever the plan says, roots with cuts get this part of a round, up to so many steps.
+FOR_ROOTS, MOST_FOR_ALL = 0.5, 10
+#: A block is bounded again only with so many times the work, or the steps, that its roots had.
+AGAIN = 2.0
+#: If the blocks overrun their round, the rows still get their share of that work, up to this.
+MOST_OVERRUN = 0.5
 #: A block's search is looked at after these parts of its work, if that is at least ``LEAST_LOOK``.
 LOOKS, LEAST_LOOK = (0.125, 0.25, 0.5), 0.1
 #: What doubling a search adds to its bound, as a part of what its first split does.
@@ -51,11 +57,11 @@ DOUBLING = 0.3
 # The rows
 
 #: A root's steps in a search of at least ``LONG_SEARCH`` for each image, and in a shorter one.
-ROW_ROOT, SHORT_ROW_ROOT, LONG_SEARCH = 60, 16, 0.5
+ROW_ROOT, SHORT_ROW_ROOT, LONG_SEARCH = 40, 16, 0.5
 #: The steps beyond those of a short search take at most this part of a long one.
 MOST_FOR_ROW_ROOTS = 0.15
 #: A node's steps. A curve's split changes its slope, which the other variables take long to follow.
-ROW_STEPS, ROW_STEPS_ON_CURVES = 2, 10
+ROW_STEPS, ROW_STEPS_WITH_CUTS, ROW_STEPS_ON_CURVES = 2, 1, 10
 #: After a round the search goes on for this part of its work. That is doubled, up to the whole,
 #: while the gap is less than so many times the last gain.
 FIRST_EXTRA, NEAR = 0.1, 2.0
@@ -89,12 +95,11 @@ SAMPLING_FRACTION, LEAST_SAMPLING = 0.1, 0.01
 
 # Cuts
 
-#: A round with less work for each image does without cuts. They are tried on so many bounds.
-LEAST_FOR_CUTS, TRIAL_BOUNDS = 0.25, 8
-#: Making cuts may take this part of a search. A trial is repeated if it takes at most the second.
-MAKING_FRACTION, TRIAL_FRACTION = 0.1, 0.015
-#: That trial's ascents without the cuts and with them, and the one that tells their blocks apart.
-TRIAL_WITHOUT_CUTS, TRIAL_WITH_CUTS = Schedule(10), Schedule(12, 0.3)
+#: A round with less work for each image does without cuts.
+LEAST_FOR_CUTS = 0.25
+#: Making cuts may take this part of a round, or the second number as work for each image.
+MAKING_FRACTION, SMALL_MAKING = 0.1, 0.3
+#: The ascent that shows how far each block's cuts lie below its chords.
 TRIAL_AVERAGE = Schedule(4, 0.05)
 #: Finding a row's sparse cuts takes most of a second, so a shorter search does without.
 LEAST_FOR_SPARSE_CUTS = 2.0

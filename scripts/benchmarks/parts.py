@@ -26,6 +26,7 @@ from krelu_torch._proof.crown.anchors import Anchors
 from krelu_torch._proof.crown.chain import Chain
 from krelu_torch._proof.relaxation.layout import Layout
 from krelu_torch._proof.relaxation.relaxation import Relaxation
+from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._proof.trees.boxes import Halves
 from krelu_torch._solve.cuts.fan_in import FanInCuts
 from krelu_torch._solve.cuts.for_search import Cutter
@@ -210,6 +211,11 @@ PARTS = {
         "cuts over each neuron's inputs, in the search",
         never_made(FanInCuts),
         [searching("mnist_6x100", 8), searching("cifar_cnn_a_mix", 6)],
+    ),
+    "noise": Part(
+        "fan-in cuts read the noise of earlier ReLUs, and not their outputs",
+        partial(patch.object, GraphMap, "noisy_before", lambda *_: []),
+        [searching("mnist_6x100", 8), searching("cifar_resnet2b", 4)],
     ),
     "sparse-cuts": Part(
         "cuts from separation, in the search on the margins",

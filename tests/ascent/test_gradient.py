@@ -6,7 +6,7 @@ from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._proof.trees.neurons import NeuronTree, Split
-from krelu_torch._solve.ascent import adam, cuts, multipliers
+from krelu_torch._solve.ascent import adam, cuts, multipliers, point
 from krelu_torch._solve.ascent.adam import Schedule
 from krelu_torch._solve.ascent.ascent import Ascent, WarmStart
 from krelu_torch._solve.cuts import fan_in
@@ -50,6 +50,7 @@ def test_the_gradient_is_that_of_the_bound(kind, monkeypatch):
 
     for module in (adam, multipliers, cuts, fan_in):
         monkeypatch.setattr(module, "climb", noting)
+    monkeypatch.setattr(point, "PACE", 0.0)
     ascent.run(Schedule(1))
 
     def bound_at(state, neuron, change):

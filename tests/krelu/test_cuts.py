@@ -14,6 +14,7 @@ import krelu_torch as kr
 from krelu_torch._proof.cuts.sparse import Variables
 from krelu_torch._proof.dual.targets import OutputRows
 from krelu_torch._proof.objectives import Objective
+from krelu_torch._proof.relaxation.maps import noise_of
 from krelu_torch._solve import tuning
 from krelu_torch._solve.ascent.adam import Schedule
 from krelu_torch._solve.cuts.for_search import Cutter
@@ -129,6 +130,9 @@ def test_cuts_hold_at_real_points_and_pass_the_triangles(seed, k):
     for number, block in enumerate(problem.relaxation.blocks):
         inputs = values[query.graph.source(block.node)].flatten(1)[:, block.index[0]]
         own[number] = inputs.relu()
+        own[noise_of(number)] = (
+            own[number] - problem.relaxation.map.walk.noise_slopes[number] * inputs
+        )
         if number in ascent.cuts:
             cuts = ascent.cuts[number][-1].constraints.inequalities
             sources = cuts.variables.sources

@@ -10,10 +10,10 @@ import krelu_torch as kr
 from krelu_torch._proof.dual.constraints import CutChoice
 from krelu_torch._proof.dual.terms import Constant
 from krelu_torch._proof.relaxation.layout import INPUT
-from krelu_torch._proof.relaxation.maps import kept_of
+from krelu_torch._proof.relaxation.maps import kept_of, noise_of
+from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._solve.ascent.adam import Schedule
 from krelu_torch._solve.cuts.fan_in import FanInCuts
-from krelu_torch._solve.cuts.paying import Trials
 from tests.depth import cases
 from tests.krelu.test_cuts import convolutions, first_row, relaxed
 from tests.layouts import keep
@@ -59,6 +59,10 @@ def test_any_cut_holds_at_real_points(kind, monkeypatch):
         lower, upper = (side[..., None] for side in relaxation.box(kept_of(i)))
         assert (lower <= zs[kept_of(i)]).all() and (zs[kept_of(i)] <= upper).all()
         zs[i] = xs[i].relu() if block.is_hinge else xs[i].tanh()
+        if block.is_hinge:
+            zs[noise_of(i)] = zs[i] - relaxation.map.walk.noise_slopes[i][..., None] * xs[i]
+            lower, upper = (side[..., None] for side in relaxation.box(noise_of(i)))
+            assert (lower <= zs[noise_of(i)]).all() and (zs[noise_of(i)] <= upper).all()
     every = {i: own[0].constraints for i, own in ascent_with_cuts(query, problem).cuts.items()}
     assert len(every) == 2 + (kind == "hinge")
     for i, cuts in every.items():
@@ -82,8 +86,8 @@ def test_any_cut_holds_at_real_points(kind, monkeypatch):
 def test_no_bound_passes_the_exact_truth(kind, seed):
     case = exact.problem(kind, seed)
     ascent = ascent_with_cuts(*relaxed(case.model, case.ball), rows=20)
-    for (cuts,) in ascent.cuts.values():
-        cuts.state.normal_(0, 2)
+    for state in ascent.states()[len(ascent.multipliers) :]:
+        state.normal_(0, 2)
     ascent.use_cuts(ascent.cuts)
     assert ascent.cuts or not (ascent.multipliers and ascent.dual.relaxation.region.is_box)
     assert exact.is_at_most(ascent.run(Schedule(20)).lower.max().item(), case.least)
@@ -98,11 +102,35 @@ def test_they_pass_the_barrier_on_a_network_worked_by_hand():
 
 
 @torch.no_grad()
-def test_they_are_kept_for_a_wide_box_and_not_for_a_ball():
+def test_they_are_made_for_a_box_and_not_for_a_ball():
     model, x = dense(200, 60, 1), torch.rand(1, 200)
-    for norm, eps, expected in (("inf", 0.3, {0}), (2, 4.0, set())):
+    for norm, eps in (("inf", 0.3), (2, 4.0)):
         _, problem = relaxed(model, kr.Ball(x, eps, norm))
-        assert (
-            Trials(problem, FanInCuts).blocks_that_pay(first_row(problem), problem.budget)
-            == expected
-        )
+        assert (FanInCuts.make(problem, 0) is None) == (norm == 2)
+
+
+@torch.no_grad()
+def test_over_the_noise_they_gain_more_in_deep_layers(monkeypatch):
+    model, x, found = dense(200, 60, 60, 60, 60, 1), torch.rand(1, 200), []
+    keep(monkeypatch, 0)
+    for noisy in (True, False):
+        if not noisy:
+            monkeypatch.setattr(GraphMap, "noisy_before", lambda *_: [])
+        query, problem = relaxed(model, kr.Ball(x, 0.05))
+        plain = problem.ascent(first_row(problem)).run(Schedule(40)).lower
+        ascent = ascent_with_cuts(query, problem).run(Schedule(40))
+        assert (noise_of(2) in ascent.cuts[3][0].constraints.sources) == noisy
+        found.append(float(ascent.lower - plain))
+    assert found[0] > 1.5 * found[1] > 0
+
+
+@pytest.mark.parametrize("inputs", [1, 200])
+@torch.no_grad()
+def test_a_first_layer_keeps_its_z_where_that_box_is_tighter(inputs):
+    """If each neuron has an input of its own, the box of their ``z`` is exact."""
+    model, x = dense(200, 200, 60, 1), torch.zeros(1, 200)
+    model[0].bias.zero_()
+    if inputs == 1:
+        model[0].weight.copy_(torch.eye(200))
+    relaxation = relaxed(model, kr.Ball(x, 0.1))[1].relaxation
+    assert relaxation.map.noisy_for_cuts(1) == [0] * (inputs > 1)

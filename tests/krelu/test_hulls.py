@@ -113,7 +113,7 @@ def test_grouping_by_correlation_under_a_small_memory_budget():
 
 
 def test_a_whole_layer_in_one_group():
-    model, x = dense(6, 4, 2, seed=1).double(), torch.zeros(1, 6).double()
+    model, x = dense(6, 4, 2, seed=2).double(), torch.zeros(1, 6).double()
     net, ball = kr.wrap(model, x), kr.Ball(x, 1)
     pairs, whole, exact = (
         net.bounds(ball, m).lower for m in (kr.KReLU(2), kr.KReLU(groups="layer"), "milp")

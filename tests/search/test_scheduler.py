@@ -19,14 +19,13 @@ from krelu_torch._base.resources import Budget
 from krelu_torch._base.work import Meter
 from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._proof.objectives import Objective
-from krelu_torch._solve import bounding
+from krelu_torch._solve import bounding, tuning
 from krelu_torch._solve.ascent.ascent import Ascent
-from krelu_torch._solve.cuts import paying
 from krelu_torch._solve.cuts.fan_in import FanInCuts
 from krelu_torch._solve.problem import Problem
 from krelu_torch._solve.search import rounds, scheduler
 from krelu_torch._solve.search.rows import RowSearch
-from tests.krelu.test_cuts import first_row, relaxed
+from tests.krelu.test_cuts import relaxed
 from tests.search.test_search import near_zero
 from tests.support import dense, query_of, spying
 
@@ -202,15 +201,27 @@ def test_a_search_goes_on_after_its_round_only_if_a_proof_is_near(is_near, machi
 
 
 @torch.no_grad()
-def test_a_dear_trial_of_cuts_is_not_repeated(monkeypatch):
-    model, x = dense(200, 60, 1), torch.rand(1, 200)
-    problem = relaxed(model, kr.Ball(x, 0.3))[1]
-    trials, budget = paying.Trials(problem, FanInCuts), problem.budget
-    monkeypatch.setattr(paying, "SMALL_WORK", 0)
-    with spying(paying, "_trial") as tried:
-        for work, count in ((0.1, 1), (0.1, 1), (100, 2)):
-            assert trials.blocks_that_pay(first_row(problem), budget.allowing(work)) == {0}
-            assert tried.call_count == count
+def test_cuts_go_on_the_blocks_that_a_round_can_afford(machine, monkeypatch):
+    model, x = dense(200, 60, 60, 1), torch.rand(1, 200)
+    query = relaxed(model, kr.Ball(x, 0.3))[0]
+    search = rounds.Rounds(query, 2)
+    monkeypatch.setattr(tuning, "SMALL_MAKING", 0)
+    costs = [search._problem.relaxation.fan_in_cost(i)[0] for i in (0, 1)]
+    for work, expected in ((costs[0] + costs[1] / 2, {0}), (2 * costs[1], {0, 1})):
+        search._choose_cuts(query.budget.allowing(work / tuning.MAKING_FRACTION))
+        assert search._problem.blocks_with(FanInCuts) == expected
+
+
+@torch.no_grad()
+def test_a_block_is_bounded_again_only_with_clearly_more(machine):
+    model, x = dense(300, 300, 300, 2), torch.rand(1, 300)
+    query = relaxed(model, kr.Ball(x, 0.1))[0]
+    search, counts = rounds.Rounds(query, 2), []
+    for work in (0.06, 0.3, 0.3, 1.5):
+        with spying(rounds.Rounds, "_tighten") as tightened:
+            search.run(query.budget.allowing(work))
+        counts.append(tightened.call_count)
+    assert counts == [1, 1, 0, 1]
 
 
 @torch.no_grad()

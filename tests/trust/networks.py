@@ -9,7 +9,7 @@ from torch import nn
 import krelu_torch as kr
 from krelu_torch._solve import tuning
 from krelu_torch._solve.cuts import for_search
-from krelu_torch._solve.search import rounds, scheduler
+from krelu_torch._solve.search import scheduler
 from tests.support import Apply, ball_points, box_points
 
 WIDTH = 6
@@ -62,7 +62,6 @@ def force_every_cut(monkeypatch, split_inputs):
         monkeypatch.setattr(tuning, name, 0)
     monkeypatch.setattr(tuning, "CUT_ROUNDS", 2)
     monkeypatch.setattr(tuning, "FIRST_ROUND", 0.3)
-    monkeypatch.setattr(rounds.Trials, "blocks_that_pay", lambda *_: set(range(99)))
     monkeypatch.setattr(for_search, "paying", lambda ascent, *_: set(ascent.cuts))
     monkeypatch.setattr(
         scheduler, "has_few_inputs", lambda _, region: split_inputs and region.is_box

@@ -33,14 +33,14 @@ from ..relaxation.relaxation import Relaxation
 class FanInConstraints(Constraints):
     """One cut for each neuron of block i and each row. The parameters are the point ``p``.
 
-    Two results of the latest choice stay for the gradient: how far ``p`` has ``moved`` each neuron
-    from the middle of the box, and ``on_inputs``, the weight of each input in ``s``.
+    How far the latest ``p`` has ``moved`` each neuron from the middle of the box stays for the
+    gradient.
     """
 
     def __init__(self, relaxation: Relaxation, i: int) -> None:
         block, affine = relaxation.blocks[i], relaxation.map
         assert block.is_hinge and relaxation.region.is_box
-        links, errors = affine.fan_in(i)
+        links, offsets, errors = affine.fan_in(i)
         #: The block's weights on the variables of its ``sources``, and their absolute values.
         self.weights, self.sizes, self.sources = links, abs(links), list(links.widths)
         super().__init__(relaxation, i, block.size, sum(links.widths.values()))
@@ -52,7 +52,7 @@ class FanInConstraints(Constraints):
         self.below, self.above = (
             side.clamp(min=tiny(dtype))[..., None] for side in (-block.lower, block.upper)
         )
-        offsets, errors = affine.offsets[i][..., None], errors[..., None]
+        offsets, errors = offsets[..., None], errors[..., None]
         self.at_middle, span = offsets + links.times(self.middle), self.below + self.above
         # K, s, the coefficients and the sums with them err by 8 reach in all, at most.
         count = self.parameters + block.size + cut_roundings(i) + 2 * FEW
@@ -73,8 +73,7 @@ class FanInConstraints(Constraints):
         self.moved = moved = self.weights.times(_from_middle(point, self.radius))
         cuts = moved, self.at_middle, self.below, self.above
         on_x, on_z, on_s, term, slack = _on_neurons(multipliers, self.reach, self._slack, *cuts)
-        self.on_inputs = on_inputs = self.sizes.transposed_times(on_s)
-        earlier, at_middle = _onto_inputs(on_inputs, point, self.middle)
+        earlier, at_middle = _onto_inputs(self.sizes.transposed_times(on_s), point, self.middle)
         constant.terms.extend([term, at_middle])
         constant.losses.extend([slack, self._floor.expand_as(slack)])
         each = zip(self.sources, parts(earlier, [*self.weights.widths.values()], 1), strict=True)

@@ -53,7 +53,7 @@ class Variables:
 
     @cached_property
     def links(self) -> sparse.csr_array:
-        """The block's ``x`` from the variables before it, within the errors of its ``fan_in``."""
+        """The block's ``x`` from the variables before it, as its ``fan_in`` has it."""
         matrices, rows = self.map.fan_in(self.block).links.matrices, self.widths[-1]
         each = zip([*self.sources, None], [*self.widths[:-2], 2 * rows], strict=True)
         return sparse.hstack(
@@ -126,7 +126,7 @@ def box_cuts(variables: Variables, lead: np.ndarray, slopes: sparse.csr_array) -
     """
     lead, slopes = lead % variables.widths[-1], slopes.astype(np.float64)
     links, affine, i = variables.links[lead], variables.map, variables.block
-    offsets, errors = (array(own)[lead] for own in (affine.offsets[i], affine.fan_in(i).errors))
+    offsets, errors = (array(own)[lead] for own in affine.fan_in(i)[1:])
     limits = np.maximum(variables.most(-slopes), variables.most(links - slopes) + offsets + errors)
     count = len(variables.size) + FEW
     limits += variables.error(abs(links) + abs(slopes), count, torch.float64)

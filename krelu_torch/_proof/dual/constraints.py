@@ -7,6 +7,7 @@ If ``g(x, z, earlier variables) <= 0`` holds at every point of the network, then
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -36,6 +37,9 @@ class Coefficients(NamedTuple):
 
 class Constraints(ABC):
     """``count`` cuts on block i of a relaxation, whose choice has so many ``parameters``."""
+
+    #: The keys of the earlier variables that they read. A forward sweep makes noise only for those.
+    sources: Sequence[int] = ()
 
     def __init__(self, relaxation: Relaxation, i: int, count: int, parameters: int = 0) -> None:
         self.block, self.count, self.parameters = i, count, parameters

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from krelu_torch._base.fusion import fused
 from krelu_torch._base.norms import length
 from krelu_torch._base.rounding import gamma
 from krelu_torch._model.layers.planes import Coupled
@@ -28,7 +29,7 @@ from krelu_torch._model.layers.planes import Coupled
 from ..intervals import FEW, scaled
 from ..l2.constraints import BallChoice, Squares
 from ..relaxation.blocks import Block
-from ..relaxation.maps import MOST_KINDS_OF_CUTS, BySource
+from ..relaxation.maps import MOST_KINDS_OF_CUTS, BySource, noise_of
 from ..relaxation.relaxation import Relaxation
 from .constraints import Constraints, CutChoice
 from .curves import Couplings, Curves
@@ -103,6 +104,8 @@ class DualFunction:
             if not affine.sizes[i]:
                 return weight
             from_cuts = None
+            if noise_of(i) in added:
+                weight, from_cuts = self._off_noise(i, added.pop(noise_of(i)), weight, constant)
             for number, (constraints, choose_cuts) in enumerate((cuts or {}).get(i, ())):
                 self._check_cuts(constraints, i, number)
                 earlier, on_x, on_z = constraints.weighted(choose_cuts(weight), weight, constant)
@@ -114,6 +117,7 @@ class DualFunction:
 
         objective = onward(self.stop).take(self.objective, constant)
         weight, losses = affine.backward(self.stop, objective, relax, added)
+        assert not added, "coefficients would be lost"
         constant.losses.extend(losses)
         if self.squares is not None:
             # A block that is left out only leaves out squares, which are not negative.
@@ -125,6 +129,16 @@ class DualFunction:
         constant.terms.append(lowest)
         self.plane = Plane(constant.lower(), weight, step)
         self.lower = torch.maximum(self.lower, self.plane.least)
+
+    def _off_noise(
+        self, i: int, on_noise: Tensor, on_z: Tensor, constant: Constant
+    ) -> tuple[Tensor, Tensor]:
+        """The coefficients on block i's ``z`` and ``x``, once those on its noise have joined."""
+        slope = self.relaxation.map.walk.noise_slopes[i][..., None]
+        errors = self.relaxation.blocks[i].noise_error
+        on_z, on_x, loss = _from_noise(on_noise, on_z, slope, errors)
+        constant.losses.append(loss)
+        return on_z, on_x
 
     def _check_cuts(self, constraints: Constraints, i: int, number: int) -> None:
         if constraints.block != i or not constraints.holds_on(self.relaxation):
@@ -141,6 +155,13 @@ class DualFunction:
         for i, neurons in self.neurons.items():
             if isinstance(neurons, ReLUs):
                 neurons.parabolas = self.squares and self.squares.parabolas.get(i)
+
+
+@fused
+def _from_noise(
+    on_noise: Tensor, on_z: Tensor, slope: Tensor, errors: Tensor
+) -> tuple[Tensor, ...]:
+    return on_z + on_noise, (on_noise * slope).neg_(), on_noise.abs().mul_(errors).sum(1)
 
 
 def _neurons(block: Block, splits: Tensor | None, groups: Groups | None) -> Neurons:

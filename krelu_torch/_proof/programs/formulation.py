@@ -25,7 +25,7 @@ from ..dual.curves import Couplings
 from ..dual.groups import Groups
 from ..relaxation.blocks import Block
 from ..relaxation.layout import INPUT
-from ..relaxation.maps import kept_of
+from ..relaxation.maps import kept_of, noise_of
 from ..relaxation.matrices import MatrixMap
 from ..relaxation.relaxation import Relaxation
 from .program import Builder, Program
@@ -83,6 +83,8 @@ class Formulation:
             if not block.size:
                 continue
             self._add_block(i, block, exact)
+            if block.is_hinge and not exact:
+                self._add_noise(i, relaxation.box(noise_of(i)))
             if groups and i in groups and block.is_hinge:
                 groups[i].check_on(block)
                 self._add_groups(i, groups[i])
@@ -165,6 +167,13 @@ class Formulation:
         else:
             slope = on / np.maximum(on + off, 1e-300)
             add.rows("at_most", slope * off, (z, 1.0), (x, -slope))
+
+    def _add_noise(self, i: int, box: Bounds) -> None:
+        """Only cuts read it. As the dual does not use its box, that is too wide to bind here."""
+        add, slope = self._builder, array(self._map.walk.noise_slopes[i])
+        size = 2 * (array(box.upper) + array(self._map.errors[i]))
+        noise = self._z[noise_of(i)] = add.variables(-size, size)
+        add.rows("equal", 0 * size, (noise, 1.0), (self._z[i], -1.0), (self._x[i], slope))
 
     def _add_planes(self, i: int, block: Block) -> None:
         """The two planes of each output by itself."""

@@ -22,7 +22,7 @@ from krelu_torch._model.layers.planes import Coupled
 
 from ..crown.relevance import LARGEST_IGNORED
 from ..crown.units import by_position
-from ..intervals import FEW, activation_error, enclose, steepest
+from ..intervals import FEW, activation_error, enclose, scaled, steepest
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +131,12 @@ class Block:
     def ends(self) -> Bounds:
         """``[batch, neurons, 1]``: the ends of each triangle, with room for a sum over them all."""
         return Bounds(*(grown(side, self.size + FEW) for side in self._corners))
+
+    @cached_property
+    def noise_error(self) -> Tensor:
+        """``[batch, neurons, 1]``: what a coefficient on the noise loses as it goes to x and z."""
+        size = 2 * self.reach + self.lower.abs()
+        return grown(scaled(size, gamma(FEW, size.dtype)), self.size + FEW)[..., None]
 
     @property
     def _corners(self) -> Bounds:

@@ -5,12 +5,16 @@ last stands for the network's outputs. The input counts from the region's centre
 Some maps keep a layer's stable neurons as variables: each is its input's deviation from the
 reference. A backward sweep is part of a proof, and a forward one only gives the ascent its
 gradient.
+
+Cuts may also read a ReLU's *noise* ``z - slope x``, where the slope is its chord's. That is the
+error term of DeepZ (Singh et al., 2018). As a function of the input and the noise, a later neuron
+reaches little more on their box than it truly does, however deep it is.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -20,11 +24,11 @@ from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.fusion import fused
 from krelu_torch._base.norms import steepest_descent
 from krelu_torch._base.resources import Budget
-from krelu_torch._base.rounding import grown
+from krelu_torch._base.rounding import grown, tiny
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.inputs import InputSet
 
-from ..links.products import Links, Matrix
+from ..links.products import Links
 from .blocks import Block
 from .layout import INPUT
 
@@ -36,16 +40,30 @@ Relax = Callable[[int, Tensor], Tensor]
 #: Takes a block's number and its ``x``, and gives its ``z``.
 Activate = Callable[[int, Tensor], Tensor]
 #: Tensors for some sources of links, by their keys: the ``INPUT``, a block's number for its ``z``,
-#: or ``kept_of`` that number.
+#: or ``kept_of`` or ``noise_of`` that number.
 BySource = dict[int, Tensor]
 
 #: The error terms have room for the coefficients of so many sets of cuts on each block.
 MOST_KINDS_OF_CUTS = 4
 
 
-def kept_of(key: int) -> int:
-    """The key of a block's kept variables from its number, and the reverse."""
-    return -2 - key
+def kept_of(i: int) -> int:
+    """The key of block i's kept variables."""
+    return -2 - 2 * i
+
+
+def noise_of(i: int) -> int:
+    """The key of block i's noise."""
+    return -3 - 2 * i
+
+
+def block_of(key: int) -> int:
+    return key if key >= INPUT else (-2 - key) // 2
+
+
+def in_order(keys: Iterable[int]) -> list[int]:
+    """As a forward sweep reaches them."""
+    return sorted(set(keys), key=lambda key: (block_of(key), -key))
 
 
 def cut_roundings(i: int) -> int:
@@ -64,9 +82,10 @@ def _to_corner(weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class FanIn(NamedTuple):
-    """A block's ``x`` is its offset plus ``links`` of their sources, give or take ``errors``."""
+    """A block's ``x`` is ``offsets`` plus ``links`` of their sources, give or take ``errors``."""
 
     links: Links
+    offsets: Tensor
     errors: Tensor
 
 
@@ -107,17 +126,22 @@ class AffineMap(ABC):
         for j in (*self.upstream[i], i):
             widths[j] = self.sizes[j] * (j < i)
             widths[kept_of(j)] = self.blocks[j].linear.shape[1] if j < self.kept else 0
+            widths[noise_of(j)] = widths[j] * self.blocks[j].is_hinge
         return {key: width for key, width in widths.items() if width}
 
     def box(self, key: int, blocks: Sequence[Block] | None = None) -> Bounds:
         """Bounds on a source's variables that hold zero, by its own ``blocks`` or tighter ones."""
-        if key < INPUT:
-            return self.walk.box_of_kept(kept_of(key))
+        if key < INPUT and key == kept_of(block_of(key)):
+            return self.walk.box_of_kept(block_of(key))
         if key == INPUT:
             size = torch.ones_like(self.unit)
             size = size if self.region.is_box else torch.maximum(*self.region.room).flatten(1)
             return Bounds(-size, size)
-        block = (blocks or self.blocks)[key]
+        block = (blocks or self.blocks)[i := block_of(key)]
+        if key == noise_of(i):
+            slope = self.walk.noise_slopes[i]
+            most = torch.maximum(-block.lower * slope, block.reach * (1 - slope))
+            return Bounds(torch.zeros_like(most), grown(most, 2) + tiny(most.dtype))
         return Bounds(
             torch.zeros_like(block.reach) if block.is_hinge else -block.reach, block.reach
         )
@@ -125,8 +149,7 @@ class AffineMap(ABC):
     def fan_in(self, i: int) -> FanIn:
         """Block i's links from the sources whose box is about the smallest, side by side."""
         if i not in self._fan_ins:
-            matrices, errors = self._links_for_cuts(i)
-            self._fan_ins[i] = FanIn(Links.in_order(matrices, self.sizes[i]), errors)
+            self._fan_ins[i] = self._read_fan_in(i)
         return self._fan_ins[i]
 
     def kept_for_cuts(self, i: int) -> int:
@@ -137,8 +160,12 @@ class AffineMap(ABC):
         """Whether its links have been read already."""
         return i in self._fan_ins
 
-    def _links_for_cuts(self, i: int) -> tuple[dict[int, Matrix], Tensor]:
-        return self.walk.links_to(i, self.kept_for_cuts(i))
+    def noisy_for_cuts(self, i: int) -> list[int]:
+        """The blocks whose noise stands for their ``z`` in block i's ``fan_in``."""
+        return [j for j in self.walk.noisy_before(i) if j >= self.kept_for_cuts(i)]
+
+    def _read_fan_in(self, i: int) -> FanIn:
+        return self.walk.fan_in_over(i, self.kept_for_cuts(i), self.noisy_for_cuts(i))
 
     @abstractmethod
     def width(self, stop: int) -> int:

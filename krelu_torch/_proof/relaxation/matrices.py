@@ -20,14 +20,13 @@ from krelu_torch._base.rounding import gamma, grown, tiny
 from krelu_torch._base.work import READING_ROWS, work_on
 
 from ..intervals import FEW, scaled
-from ..links.products import Links, Matrix, most_lost
+from ..links.products import Links, most_lost
 from .layout import INPUT
-from .maps import Activate, AffineMap, BySource, Relax, cut_roundings, kept_of
+from .maps import Activate, AffineMap, BySource, FanIn, Relax, cut_roundings, kept_of
 from .walk import GraphMap
 
-# Cuts read the kept variables if those make up at most the first part of what a block's links
-# reach on their box, or if the block's own bounds fill the second part of that.
-_MOST_FROM_KEPT, _LEAST_FILL = 1 / 3, 0.6
+# Cuts read the kept variables if a block reaches at most so many times as far on their box.
+_LITTLE = 1.2
 # The elementwise operations for each variable in a sweep's buffer.
 _ELEMENTS = 1
 
@@ -107,40 +106,30 @@ class MatrixMap(AffineMap):
     def kept_for_cuts(self, i: int) -> int:
         """The box of a layer's neurons can be much larger than the set of values that they take.
 
-        So the kept variables are multiplied out too, unless that is ``dear`` and their box is
-        tight. Those of a first layer stay if they are few.
+        So the kept variables are multiplied out too, unless that is ``dear`` and gains little.
         """
         if i not in self._kept_for_cuts:
-            few = self.kept and 2 * (self._starts[1] - self._starts[0]) <= self._widths[INPUT]
-            is_tight = not (self.kept and i) or (i in self._dear and self._is_box_tight(i))
-            self._kept_for_cuts[i] = self.kept if is_tight else int(few)
+            stay = not (self.kept and i)
+            if not stay and i in self._dear:
+                multiplied = self.walk.reach_on_box(i, 0, self.walk.noisy_before(i))
+                later = [j for j in self.walk.noisy_before(i) if j >= self.kept]
+                stay = self.walk.reach_on_box(i, self.kept, later) <= _LITTLE * multiplied
+            self._kept_for_cuts[i] = self.kept if stay else 0
         return self._kept_for_cuts[i]
-
-    def _is_box_tight(self, i: int) -> bool:
-        """Whether the kept variables add little to what block i's links reach, or that is tight."""
-        self.prepare(i)
-        block, links, widths = self.blocks[i], self.links[i], {}
-        ones = F.pad(torch.ones_like(block.lower), (0, links.outputs - block.size))[..., None]
-        weights = abs(links).transposed_times(ones, self._buffer(i, ones).zero_())[..., 0]
-        self._budget.spend_on(ones, 30, 3 * links.products)
-        for key in links.widths:
-            lower, upper = self.box(key)
-            widths[key] = float((self._part(weights, key) * (upper - lower)).sum())
-        kept, total = sum(own for key, own in widths.items() if key < INPUT), sum(widths.values())
-        own = float((block.upper - block.lower).sum())
-        return kept <= _MOST_FROM_KEPT * total or own >= _LEAST_FILL * total
 
     def has_fan_in(self, i: int) -> bool:
         return super().has_fan_in(i) or self._is_own_fan_in(i)
 
     def _is_own_fan_in(self, i: int) -> bool:
-        return self.kept_for_cuts(i) == self.kept and not self._widths[kept_of(i)]
+        same_sources = self.kept_for_cuts(i) == self.kept and not self.noisy_for_cuts(i)
+        return same_sources and not self._widths[kept_of(i)]
 
-    def _links_for_cuts(self, i: int) -> tuple[dict[int, Matrix], Tensor]:
+    def _read_fan_in(self, i: int) -> FanIn:
         if not self._is_own_fan_in(i):
-            return super()._links_for_cuts(i)
+            return super()._read_fan_in(i)
         self.prepare(i)
-        return self.links[i].matrices, self.errors[i]
+        links = Links.in_order(self.links[i].matrices, self.sizes[i])
+        return FanIn(links, self.offsets[i], self.errors[i])
 
     def ending_at(self, node: int, entries: Tensor) -> MatrixMap:
         """The same map, with ``entries`` ``[batch, count]`` of a node as its outputs."""

@@ -81,6 +81,8 @@ class Relaxation:
     def fan_in_cost(self, i: int) -> tuple[float, float]:
         """About the work that block i's ``fan_in`` still takes to read, and its bytes."""
         like, (sizes, stable), kept = self.region.center, self._counts, self.map.kept_for_cuts(i)
+        for j in self.map.noisy_for_cuts(i):
+            stable[j] += sizes[j]
         work = len(like) * sizes[i] * self._layout.reading_work(i, kept, stable)
         products = self._layout.products(kept, sizes, [*stable[:i], 0, *stable[i + 1 :]])[i]
         stored = len(like) * STORED_FOR_A_PRODUCT * products * like.element_size()

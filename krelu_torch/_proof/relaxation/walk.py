@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -19,11 +19,14 @@ from krelu_torch._model.layers.rows import Rows
 from ..crown.backsubstitution import references_for
 from ..crown.walking import pull_back
 from ..intervals import FEW, scaled
-from ..links.products import Matrix
+from ..links.products import Links, Matrix
 from ..links.reading import Passage, Source, read_links
 from .blocks import Block
 from .layout import INPUT
-from .maps import Activate, AffineMap, BySource, Relax, dot, kept_of
+from .maps import Activate, AffineMap, BySource, FanIn, Relax, dot, in_order, kept_of, noise_of
+
+# So many neurons show which of two boxes is the tighter one.
+_SAMPLE = 24
 
 
 class GraphMap(AffineMap):
@@ -48,13 +51,17 @@ class GraphMap(AffineMap):
         self._own_errors: list[Tensor] = []
         #: What rows on each activation's output lose as they reach it, and as they pass it.
         self._losses: list[tuple[Tensor, Tensor]] = []
+        #: For each block of ReLUs: the slopes ``[batch, neurons]``, from 0 to 1, of its noise.
+        self.noise_slopes = [block.chord.slope[..., 0] for block in blocks]
+        self._is_noisy: dict[int, bool] = {} if earlier is None else earlier.walk._is_noisy
         if earlier is not None:
             walk = earlier.walk
             self._references = walk._references.before(blocks[first].node)
             self.offsets, self.errors = walk.offsets[:first], walk.errors[:first]
+            self.noise_slopes[:first] = walk.noise_slopes[:first]
             self._own_errors, self._losses = walk._own_errors[:first], walk._losses[:first]
         self._losses += [self._reference(block) for block in blocks[len(self._losses) :]]
-        self._passages: dict[tuple[int, bool], Passage] = {}
+        self._passages: dict[tuple[int, bool, bool], Passage] = {}
         #: Which entries of its source each block is, and the outputs if they are not all.
         self._entries = {i: block.index for i, block in enumerate(blocks)}
         self._add_offsets(*self._at(graph.output))
@@ -126,12 +133,13 @@ class GraphMap(AffineMap):
         )
 
     def links_to(
-        self, i: int, kept: int, *, with_stable: bool = False
+        self, i: int, kept: int, noisy: Collection[int] = (), *, with_stable: bool = False
     ) -> tuple[dict[int, Matrix], Tensor]:
         """The matrices from each source to block i's ``x``, and their errors ``[batch, outputs]``.
 
         The first ``kept`` blocks have their stable neurons as sources. With ``with_stable``, those
-        of block i follow its ``x`` as further outputs.
+        of block i follow its ``x`` as further outputs. The ``noisy`` blocks have their noise in
+        place of their ``z``, and it counts from its value where ``z`` is zero and ``x`` its offset.
         """
         source, own = self.sources[i], self._own_errors[i]
         every = torch.arange(self.sizes[i], device=own.device).expand_as(own)
@@ -140,15 +148,59 @@ class GraphMap(AffineMap):
             entries = torch.cat([entries, self.blocks[i].linear], 1)
             own = F.pad(own, (0, self.blocks[i].linear.shape[1]))
         errors = own + self._references.error_of_units(source).flatten(1).gather(1, entries)
-        passages = {self.blocks[j].node: self._passage(j, j < kept) for j in self.upstream[i]}
-        passages[0] = self._passage(INPUT, False)
+        passages = {
+            self.blocks[j].node: self._passage(j, j < kept, j in noisy) for j in self.upstream[i]
+        }
+        passages[0] = self._passage(INPUT, False, False)
         matrices, losses = read_links(self.graph, source, entries, passages, self._budget)
         return matrices, grown(errors + losses + self.floor[:, None], entries.shape[1] + FEW)
 
-    def _passage(self, j: int, kept: bool) -> Passage:
-        if (j, kept) not in self._passages:
-            self._passages[j, kept] = self._input() if j == INPUT else self._activation(j, kept)
-        return self._passages[j, kept]
+    def noisy_before(self, i: int) -> list[int]:
+        """The blocks before block i whose noise makes a tighter box than their ``z``.
+
+        As a rule it does. But a first layer's ``z`` can nearly fill its box, if each neuron reads
+        only a few inputs. No proof rests on this choice.
+        """
+        hinges = [j for j in self.upstream[i] if self.sizes[j] and self.blocks[j].is_hinge]
+        if hinges and (first := hinges[0]) not in self._is_noisy:
+            reader = next(j for j in (*hinges, i) if first in self.upstream[j])
+            with_noise, without = (self.reach_on_box(reader, 0, own) for own in ([first], []))
+            self._is_noisy[first] = with_noise < without
+        return [j for j in hinges if self._is_noisy.get(j, True)]
+
+    def reach_on_box(self, i: int, kept: int, noisy: Collection[int]) -> float:
+        """The summed widths of some of block i's neurons, on the box of these sources."""
+        entries, last = self._entries[i][:, :: 1 + self.sizes[i] // _SAMPLE], len(self.blocks)
+        matrices = self.ending_at(self.sources[i], entries).links_to(last, kept, noisy)[0]
+        links = Links.in_order(matrices, entries.shape[1])
+        widths = [upper - lower for lower, upper in map(self.box, matrices)]
+        return float(abs(links).times(torch.cat(widths, 1)[..., None]).sum()) if widths else 0.0
+
+    def fan_in_over(self, i: int, kept: int, noisy: Collection[int]) -> FanIn:
+        """The ``links_to`` block i, with offsets for noise that counts from zero."""
+        matrices, errors = self.links_to(i, kept, noisy)
+        matrices = {key: matrices[key] for key in in_order(matrices)}
+        links, offsets = Links.in_order(matrices, self.sizes[i]), self.offsets[i]
+        shifts = {noise_of(j): self.noise_slopes[j] * self.offsets[j] for j in noisy}
+        if shifts.keys().isdisjoint(matrices):
+            return FanIn(links, offsets, errors)
+        zeros = (offsets.new_zeros(len(offsets), width) for width in links.widths.values())
+        shift = torch.cat([*map(shifts.get, links.widths, zeros)], 1)[..., None]
+        count, smallest = shift.shape[1] + 2 * len(matrices) + FEW, tiny(offsets.dtype)
+        size = offsets.abs() + abs(links).times(shift.abs() + smallest)[..., 0]
+        errors = grown(errors + scaled(size, gamma(count, size.dtype)) + smallest, count)
+        return FanIn(links, offsets + links.times(shift)[..., 0], errors)
+
+    def _passage(self, j: int, kept: bool, noisy: bool) -> Passage:
+        if (key := (j, kept, noisy)) not in self._passages:
+            self._passages[key] = (
+                self._input()
+                if j == INPUT
+                else self._with_noise(j)
+                if noisy
+                else self._activation(j, kept)
+            )
+        return self._passages[key]
 
     def _input(self) -> Passage:
         every = torch.arange(self.unit.shape[1], device=self.unit.device).expand_as(self.unit)
@@ -163,6 +215,25 @@ class GraphMap(AffineMap):
         slope = block.slope.flatten(1).gather(1, block.linear)
         stable = Source(kept_of(j), block.linear, slope, block.shape)
         return Passage([*sources, stable], None, reaching)
+
+    def _with_noise(self, j: int) -> Passage:
+        """With ``z = noise + slope x``, rows also pass the unstable neurons, and pay for that."""
+        block, references, source = self.blocks[j], self._references, self.sources[j]
+        further, dtype = block.slope_change * self.noise_slopes[j], block.lower.dtype
+        value, earlier, inputs = (
+            t.flatten(1).gather(1, block.index)
+            for t in (references.value(source), references.error(source), size_of(block.inputs))
+        )
+        sizes = inputs + value.abs() + block.knot.abs()
+        own = torch.add(earlier, sizes, alpha=gamma(2 * FEW, dtype)) + tiny(dtype)
+        own = (further.abs() + tiny(dtype)) * own + tiny(dtype) * (1 + sizes)
+        own = grown(own, block.slope[0].numel() + len(self.blocks) + 2 * FEW)
+        slope, error = (
+            whole.flatten(1).scatter_add(1, block.index, part).reshape(block.slope.shape)
+            for whole, part in ((block.slope, further), (self._losses[j][1], own))
+        )
+        noise = Source(noise_of(j), block.index, block.slope_change, block.shape)
+        return Passage([noise], slope, up(error))
 
     def box_of_kept(self, j: int) -> Bounds:
         """Bounds on block j's kept variables, widened to hold zero."""

@@ -33,9 +33,15 @@ class Adam:
 
     size: float
     cooling: float
+    #: The size of a step that does without moments.
+    rate: float
 
     def __init__(self) -> None:
         self._moments: dict[Hashable, tuple[Tensor, Tensor]] = {}
+
+    def prepare(self, schedule: Schedule, step: int) -> None:
+        self.size, self.cooling = schedule.size(step), schedule.cooling(step)
+        self.rate = schedule.rate * self.cooling
 
     def operands(self, owner: Hashable, state: Tensor, pace: float = 1.0) -> tuple[Any, ...]:
         """What ``climb`` takes after the gradient."""

@@ -21,7 +21,7 @@ gives a valid bound, so the ascent can stop at any time, and the dual function k
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -35,6 +35,7 @@ from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._proof.dual.relus import ReLUs
 from krelu_torch._proof.dual.terms import Neurons
 from krelu_torch._proof.relaxation.layout import INPUT
+from krelu_torch._proof.relaxation.maps import noise_of
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 
 from .adam import Adam, Schedule
@@ -43,6 +44,7 @@ from .curves import CoupledPlanes, Tangents
 from .cuts import Cuts
 from .groups import CurveGroups, ReLUGroups
 from .multipliers import Multipliers, Triangles
+from .point import Point
 
 if TYPE_CHECKING:
     import numpy as np
@@ -54,6 +56,8 @@ CutsByBlock = Mapping[int, Sequence[Cuts]]
 
 # Whether all rows have passed their goal is read back from the device after so many steps.
 _STEPS_BETWEEN_LOOKS = 4
+# The step without new cuts that shows them where the relaxation's solution is.
+_AIMING = Schedule(1, 0.27)
 
 
 class WarmStart(NamedTuple):
@@ -66,8 +70,8 @@ class WarmStart(NamedTuple):
 class Average:
     """The mean of the steps' minimisers, which is about the relaxation's own solution.
 
-    It has each block's ``x``, ``z`` and the ``weight`` on that. The input and any kept variables
-    are in ``z`` too, under the map's keys for them.
+    It has each block's ``x``, ``z`` and the ``weight`` on that. The input, any kept variables
+    and the noise are in ``z`` too, under the map's keys for them.
     """
 
     def __init__(self) -> None:
@@ -80,7 +84,7 @@ class Average:
         self._steps += 1
         for means, values in ((self.x, x), (self.z, z), (self.weight, weight)):
             for i, value in values.items():
-                means[i] = means.get(i, value).lerp(value, 1 / self._steps)
+                means[i] = means[i].lerp(value, 1 / self._steps) if i in means else value
 
     def point(self, variables: Variables) -> np.ndarray:
         """``[variables, rows]``, for the one image."""
@@ -98,6 +102,7 @@ class Ascent:
         *,
         ball: bool = False,
         start: WarmStart | None = None,
+        point: Point | None = None,
     ) -> None:
         self.dual, self._map, self._budget = dual, dual.relaxation.map, dual.relaxation.budget
         self._rows, self._states = dual.objective.shape[2], _each(start and start.states)
@@ -112,19 +117,32 @@ class Ascent:
         }
         self.ball = None
         if constraints is not None:
-            point, logarithms = next(self._states), next(self._states)
-            self.ball = BallMultipliers(dual, constraints, self.multipliers, point, logarithms)
+            center, logarithms = next(self._states), next(self._states)
+            self.ball = BallMultipliers(dual, constraints, self.multipliers, center, logarithms)
+        self._point = point and point.at(start.states[-1]) if start else None
+        if self._point is None and _point_keys(cuts or {}, self.multipliers):
+            self.use_cuts({})
         self.use_cuts(cuts or {})
 
     def use_cuts(self, cuts: CutsByBlock) -> Ascent:
         """Goes on with other cuts, from the same multipliers of the neurons."""
+        keys = _point_keys(cuts, self.multipliers)
+        if keys != set(self._point.keys if self._point else ()):
+            self._point = self._aimed(keys) if keys else None
         self.cuts = {
             i: [own.priced(self.multipliers[i], self._rows, next(self._states)) for own in cuts[i]]
             for i in self.multipliers
             if cuts.get(i)
         }
+        for own in itertools.chain(*self.cuts.values()):
+            if self._point and own.has_point:
+                own.follow(self._point)
         self._choices = {
             i: [(c.constraints, c.choose) for c in own] for i, own in self.cuts.items()
+        }
+        #: The keys of the sources that the cuts read.
+        self._read = {
+            key for own in self.cuts.values() for c in own for key in c.constraints.sources
         }
         groups = {i: own.groups for i, own in self.multipliers.items() if own.groups is not None}
         relaxation, stop, ball = self.dual.relaxation, self.dual.stop, self.ball is not None
@@ -135,15 +153,23 @@ class Ascent:
         self.dual.report()
         return self
 
+    def _aimed(self, keys: set[int]) -> Point:
+        """A point near the solution that one more step with the cuts so far finds."""
+        self._adam.prepare(_AIMING, 0)
+        self._forward(solution := Average())
+        self._budget.spend(self._step_work / 2)
+        return Point(self.dual.relaxation, keys).near(solution.z)
+
     def states(self) -> list[Tensor]:
         """All its variables, ``[batch, variables, rows]``. The first are those of each block."""
         states = [own.stored() for own in self.multipliers.values()]
         states += self.ball.states() if self.ball else []
-        return states + [own.state for cuts in self.cuts.values() for own in cuts]
+        states += [own.state for cuts in self.cuts.values() for own in cuts]
+        return states + ([self._point.state] if self._point else [])
 
     def resumed(self, dual: DualFunction, start: WarmStart) -> Ascent:
         """An ascent of the same kind for other rows."""
-        return Ascent(dual, self.cuts, ball=self.ball is not None, start=start)
+        return Ascent(dual, self.cuts, ball=self.ball is not None, start=start, point=self._point)
 
     @property
     def lower(self) -> Tensor:
@@ -173,7 +199,7 @@ class Ascent:
         for step in range(schedule.steps if self.multipliers else 0):
             if step and (self._budget.seconds <= 0 or _passed(self.lower, goal, step)):
                 break
-            self._adam.size, self._adam.cooling = schedule.size(step), schedule.cooling(step)
+            self._adam.prepare(schedule, step)
             self._forward(average)
             self._evaluate()
             self._budget.spend(self._step_work)
@@ -193,6 +219,8 @@ class Ascent:
         """Runs the surrogate on its minimiser, and moves each multiplier as it gets there."""
         step = self.ball.minimiser() if self.ball else self.dual.plane.step
         xs, zs = dict[int, Tensor](), {INPUT: step}
+        if self._point:
+            self._point.begin_sweep()
 
         def activate(i: int, x: Tensor) -> Tensor:
             if i not in self.multipliers:
@@ -201,6 +229,9 @@ class Ascent:
             for cuts in reversed(self.cuts.get(i, [])):
                 z = cuts.advance(zs, x, z, self._adam)
             xs[i], zs[i] = x, z
+            if noise_of(i) in self._read or (average and self.dual.neurons[i].block.is_hinge):
+                slope = self._map.walk.noise_slopes[i][..., None]
+                zs[noise_of(i)] = torch.addcmul(z, slope, x, value=-1)
             return z
 
         self._map.forward(self.dual.stop, zs, activate)
@@ -208,6 +239,12 @@ class Ascent:
             self.ball.advance(self._adam)
         if average is not None:
             average.add(xs, zs, {i: self.weight(i) for i in xs})
+
+
+def _point_keys(cuts: CutsByBlock, blocks: Iterable[int]) -> set[int]:
+    """The sources on which the cuts of these blocks need a point."""
+    every = (own for i in blocks for own in cuts.get(i, ()) if own.has_point)
+    return {key for own in every for key in own.constraints.sources}
 
 
 def _passed(lower: Tensor, goal: float | None, step: int) -> bool:

@@ -29,6 +29,7 @@ from krelu_torch._proof.dual.constraints import Constraints, CutChoice
 
 from .adam import Adam, climb
 from .multipliers import Multipliers, Triangles
+from .point import Point
 
 if TYPE_CHECKING:
     import numpy as np
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
 
 # The torch calls that a set of cuts adds to a step, and the elementwise operations for a variable.
 _CALLS, _ELEMENTS = 14, 14
+# Those for each of the parameters.
+_FOR_A_PARAMETER = 5
 
 
 class Cuts(ABC):
@@ -50,8 +53,6 @@ class Cuts(ABC):
 
     #: Every kind sets this. A block's kinds take their parts of its weight in order of rank.
     rank: ClassVar[int]
-    #: Whether a search uses them only on the blocks where a trial shows that they pay.
-    on_trial: ClassVar[bool] = False
     #: Whether they are made anew when the bounds on their block, or on an earlier one, tighten.
     follows_bounds: ClassVar[bool] = False
     #: The multiply-adds that they add to a step for one row of each image, and the calls for those.
@@ -59,6 +60,8 @@ class Cuts(ABC):
     calls: int = 0
     #: The most numbers that a row takes in any tensor of theirs, if that exceeds the block's size.
     width: int = 0
+    #: Whether their parameters are the ascent's point, which a priced copy is told to ``follow``.
+    has_point: ClassVar[bool] = False
     #: A priced copy has both parts of the ``state``, and whether each cut's lead neuron is relaxed.
     theta: Tensor
     parameters: Tensor
@@ -75,25 +78,24 @@ class Cuts(ABC):
         """
         return None
 
-    @classmethod
-    def work_to_make(cls, problem: Problem, i: int) -> float:
-        """About what ``make`` takes, if that can be much."""
-        return 0.0
-
     def is_promising(self, problem: Problem) -> bool:
-        """Whether a method that makes no trials should use them."""
+        """Whether k-ReLU should use them beside its groups."""
         return True
 
     def priced(self, neurons: Multipliers, rows: int, state: Tensor | None = None) -> Cuts:
         """A copy for one ascent, with its own variables: ``state``, or these cuts' for each row."""
         assert isinstance(neurons, Triangles)
-        other, sizes = copy.copy(self), [self.constraints.count, self.constraints.parameters]
+        other, sizes = copy.copy(self), [self.constraints.count]
+        sizes.append(self.state.shape[1] - self.constraints.count)
         # Constraints keep parts of their latest evaluation, and other threads evaluate them too.
         other.constraints = copy.copy(self.constraints)
         other.state = self.state.expand(-1, -1, rows).clone() if state is None else state
         other.theta, other.parameters = parts(other.state, sizes, 1)
         other.relaxed = self.of_leads(neurons.relaxed)
         return other
+
+    def follow(self, point: Point) -> None:
+        raise NotImplementedError
 
     def of_leads(self, values: Tensor) -> Tensor:
         """``[batch, cuts, rows]`` from the neurons' values. As a rule, neuron n leads cut n."""
@@ -117,7 +119,8 @@ class Cuts(ABC):
         return _advance_theta(value, limit, self.lead_weight, self.relaxed, self.theta, *moments)
 
     def step_work(self, rows: int) -> float:
-        elements = _ELEMENTS * self.state.shape[:2].numel()
+        read = _FOR_A_PARAMETER * self.constraints.parameters
+        elements = len(self.state) * (_ELEMENTS * self.state.shape[1] + read)
         products = (rows + READING_ROWS) * self.products
         return work_on(self.state, _CALLS + self.calls, rows * elements, products)
 

@@ -15,6 +15,7 @@ from krelu_torch._proof.dual.curves import Curves
 from krelu_torch._proof.dual.lagrangian import DualFunction
 from krelu_torch._proof.dual.terms import Choice, Constant
 from krelu_torch._proof.programs.formulation import BlockDuals
+from krelu_torch._proof.relaxation.maps import noise_of
 
 
 def evaluate_duals(
@@ -32,11 +33,18 @@ def evaluate_duals(
     def choose_cuts(i: int, weight: Tensor) -> CutChoice:
         return CutChoice(joined(i, "cuts"))
 
+    noise_slopes = dual.relaxation.map.walk.noise_slopes
+    weighted = {
+        i: own.weighted(choose_cuts(i, like), like, Constant([], [])) for i, own in cuts.items()
+    }
+
     def choose(i: int, weight: Tensor) -> Choice:
         on_x, neurons = joined(i, "on_x"), dual.neurons[i]
-        if i in cuts:
-            # The LP's multiplier on x has the cuts' part in it, which the dual adds by itself.
-            on_x = on_x - cuts[i].weighted(choose_cuts(i, weight), weight, Constant([], [])).on_x
+        # The LP's multiplier on x has the cuts' parts in it, which the dual adds by itself.
+        on_x = on_x - weighted[i].on_x if i in cuts else on_x
+        for earlier, _, _ in weighted.values():
+            if noise_of(i) in earlier:
+                on_x = on_x.addcmul(earlier[noise_of(i)], noise_slopes[i][..., None])
         if isinstance(neurons, Curves):
             return Choice(_places(neurons.slopes, (on_x / weight).repeat(1, 2, 1)), on_x=on_x)
         return Choice(

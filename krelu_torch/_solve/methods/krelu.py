@@ -61,7 +61,7 @@ class _Grouping(Refining):
 
         def plain_cuts(i: int) -> None:
             for kind in KINDS:
-                problem.add(None if kind.on_trial else kind.make(problem, i))
+                problem.add(None if kind.follows_bounds else kind.make(problem, i))
 
         if self.k > 1:
             sweep(query, problem, self.steps // 4, plain_cuts)

@@ -7,10 +7,14 @@ derivative of the final bound in it.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from krelu_torch._base.resources import Budget
+from krelu_torch._base.tensors import first_true
+from krelu_torch._proof.crown.units import image_of
 from krelu_torch._proof.dual.targets import IntermediateBounds, Targets
 
 from .. import tuning
@@ -18,6 +22,7 @@ from ..ascent.adam import Schedule
 from ..ascent.ascent import step_work
 from ..ascent.multipliers import TINY
 from ..bounding import side_by_side
+from ..cuts.fan_in import FanInCuts
 from ..problem import Problem
 
 
@@ -53,6 +58,18 @@ class Plan:
             if relaxation.before(i) and bool((own > 0).any()):
                 self.priority[i] = self._priority(i, own)
 
+    def bounds(self, i: int, count: int | None = None) -> tuple[IntermediateBounds, Tensor]:
+        """Those of block i that deserve work, or so many of highest priority, and their sides.
+
+        Neighbours in the image come together, as a product skips what none of its rows reads.
+        """
+        relaxation, priority = self._problem.relaxation, self.priority[i]
+        sides = first_true(priority > 0) if count is None else priority.topk(count).indices
+        block = relaxation.blocks[i]
+        places = block.index.gather(1, sides % block.size) % math.prod(image_of(block.shape) or ())
+        sides = sides.gather(1, places.argsort(dim=1, stable=True))
+        return IntermediateBounds(relaxation, i, sides), sides
+
     def _priority(self, i: int, weight: Tensor) -> Tensor:
         ordered, sides = weight.sort(dim=1, descending=True)
         matter = ordered.cumsum(1) - ordered < tuning.PLANNED_WEIGHT * weight.sum(1, keepdim=True)
@@ -68,8 +85,11 @@ class Plan:
         return torch.zeros_like(weight).scatter(1, sides, priority * matter)
 
     def _probe(self, targets: Targets, weight: Tensor, schedule: Schedule) -> Tensor:
-        """The targets' priority. Their weight passes on to the bounds that they rest on."""
-        problem = self._problem
+        """The targets' priority. Their weight passes on to the bounds that they rest on.
+
+        Fan-in cuts would cost a probe more than they change it.
+        """
+        problem = self._problem.without(FanInCuts)
 
         def work(some: slice) -> tuple[Tensor, dict[int, Tensor]]:
             ascent = problem.ascent(targets, some).run(schedule)

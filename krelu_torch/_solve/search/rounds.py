@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from krelu_torch._base.resources import Budget
-from krelu_torch._base.tensors import first_true, halves
-from krelu_torch._proof.dual.targets import IntermediateBounds, OutputRows
+from krelu_torch._base.tensors import halves
+from krelu_torch._proof.dual.targets import OutputRows
 from krelu_torch._proof.relaxation.blocks import Block
 
 from .. import tuning
-from ..ascent.adam import Schedule
-from ..ascent.cuts import Cuts
 from ..ascent.multipliers import TINY
+from ..cuts.fan_in import FanInCuts
 from ..cuts.kinds import KINDS
-from ..cuts.paying import Trials
 from ..problem import Problem
 from ..query import Query
 from .neurons import NeuronSearch
@@ -26,13 +26,20 @@ from .rows import RowSearch
 from .unfinished import levels, unfinished_rows
 
 
+class _Roots(NamedTuple):
+    """What the roots of a block's bounds last had."""
+
+    #: Their mean steps with fan-in cuts.
+    steps: float = 0.0
+    work: float = 0.0
+
+
 class Rounds:
     """Searches a query's images together. With ``k`` above 1 it may use cuts."""
 
     def __init__(self, query: Query, k: int) -> None:
         self._query, self._k = query, k
-        #: The work that each block's roots last took.
-        self._roots_work: dict[int, float] = {}
+        self._roots = defaultdict[int, _Roots](_Roots)
         #: The search on the rows with which the latest round ended.
         self.latest: RowSearch | None = None
 
@@ -40,102 +47,118 @@ class Rounds:
     def _problem(self) -> Problem:
         return Problem(self._query)
 
-    @cached_property
-    def _trials(self) -> dict[type[Cuts], tuple[Trials, Trials]]:
-        """For the intermediate bounds, and for the rows."""
-        kinds = (kind for kind in KINDS if kind.on_trial)
-        return {kind: (Trials(self._problem, kind), Trials(self._problem, kind)) for kind in kinds}
-
     def run(self, budget: Budget) -> bool:
         """One round. It says whether nothing is left to try."""
-        query, problem, self.latest = self._query, self._problem, None
+        query, problem, began = self._query, self._problem, budget.meter.work
         rows, output = unfinished_rows(query), problem.relaxation.output
+        cutting = self._k > 1 and budget.affords(tuning.LEAST_FOR_CUTS * len(query))
+        self.latest, plan = None, None
         if problem.relaxation.before(output):
-            gap = (levels(query) - query.lower).gather(1, rows).nan_to_num(1, 1).clamp(min=TINY)
             if (probes := probes_for(problem, budget)) >= tuning.LEAST_PROBED:
-                self._tighten_all(self._plan(rows, gap, probes, budget), budget)
+                plan = self._plan(rows, probes)
+            if cutting:
+                self._choose_cuts(budget)
+        if plan is not None:
+            shares = _shares(plan)
+            self._tighten_all(plan, shares, budget, cutting)
+            # The roots can take more than their round, and the rows still get their part.
+            least = min(shares[output], tuning.MOST_OVERRUN) * (budget.meter.work - began)
+            budget = query.budget.allowing(max(budget.work, least))
         if not problem.relaxation.before(output):
             # The network is linear on the region, so one evaluation is exact.
             targets = OutputRows(problem.relaxation, rows)
             query.offer(problem.ascent(targets).minimiser())
             targets.record()
             return True
-        if self._has_work_for_cuts(budget):
-            worst = OutputRows(problem.relaxation, rows.gather(1, gap.argmax(1, keepdim=True)))
-            for kind, (_, trials) in self._trials.items():
-                problem.use(kind, trials.blocks_that_pay(worst, budget))
         self.latest = RowSearch(query, problem, rows)
         return self.latest.run(budget, self._k)
 
-    def _has_work_for_cuts(self, budget: Budget) -> bool:
-        return self._k > 1 and budget.affords(tuning.LEAST_FOR_CUTS * len(self._query))
-
-    def _plan(self, rows: Tensor, gap: Tensor, probes: int, budget: Budget) -> Plan:
-        """It is made without the cuts that are on trial, which are then chosen for its bounds."""
-        problem, cutting = self._problem, self._has_work_for_cuts(budget)
-        for_rows = {kind: problem.blocks_with(kind) for kind in self._trials}
-        for kind in for_rows:
-            problem.use(kind, ())
+    def _plan(self, rows: Tensor, probes: int) -> Plan:
+        query, problem = self._query, self._problem
+        gap = (levels(query) - query.lower).gather(1, rows).nan_to_num(1, 1).clamp(min=TINY)
         # The rows furthest from their levels hold up the verdict.
         weight = (gap / gap.amax(1, keepdim=True)) ** 2
         targets = OutputRows(problem.relaxation, rows)
-        plan = Plan(problem, targets, weight / weight.sum(1, keepdim=True), probes)
+        plan = Plan(problem, targets, weight / weight.sum(1, True), probes)
         targets.record()
-        blocks = [i for i in plan.priority if i != targets.stop]
-        for kind, chosen in for_rows.items() if cutting else ():
-            if blocks:
-                i = max(blocks, key=lambda i: float(plan.priority[i].sum()))
-                sides = plan.priority[i].topk(min(tuning.TRIAL_BOUNDS, plan.priority[i].shape[1]))
-                sample = IntermediateBounds(problem.relaxation, i, sides.indices)
-                chosen |= self._trials[kind][0].blocks_that_pay(sample, budget)
-            problem.use(kind, chosen)
         return plan
 
-    def _tighten_all(self, plan: Plan, budget: Budget) -> None:
-        """Each block gets a part of what is left of the budget, by its priority."""
-        problem, cutting, shrunk = self._problem, self._has_work_for_cuts(budget), 0.0
-        sums = torch.stack([own.sum(1) for own in plan.priority.values()])
-        sums[0] *= tuning.ROW_PRIORITY
-        # Each image has the same say, whatever the scale of its bounds.
-        priority = dict(zip(plan.priority, (sums / sums.sum(0)).mean(1).tolist(), strict=True))
+    def _choose_cuts(self, budget: Budget) -> None:
+        """Fan-in cuts go on the first blocks, as far as the round can afford to make them."""
+        problem, blocks = self._problem, self._problem.blocks_with(FanInCuts)
+        left = max(tuning.SMALL_MAKING * len(self._query), tuning.MAKING_FRACTION * budget.usable)
+        for i in problem.relaxation.before(problem.relaxation.output):
+            if i not in blocks and (work := problem.relaxation.fan_in_cost(i)[0]) <= left:
+                blocks, left = blocks | {i}, left - work
+        problem.use(FanInCuts, blocks)
+
+    def _tighten_all(
+        self, plan: Plan, shares: dict[int, float], budget: Budget, cutting: bool
+    ) -> None:
+        """Each block gets a part of what is left of the budget, by its share."""
+        problem, shrunk = self._problem, 0.0
+        steps = self._steps_for_all(plan, budget)
         for i in range(problem.relaxation.output):
-            if i in priority and problem.relaxation.before(i):
-                later = sum(own for j, own in priority.items() if j >= i)
-                own = budget.fraction(priority[i] / (later + TINY))
-                # With no more work than its roots, a block would only get its bounds once more.
-                if own.affords(self._roots_work.get(i, 0.0)) or shrunk > tuning.STALE:
+            if i in shares and problem.relaxation.before(i):
+                later = sum(own for j, own in shares.items() if j >= i)
+                own, last = budget.fraction(shares[i] / (later + TINY)), self._roots[i]
+                # With little more than its roots had, a block would only get the same bounds.
+                is_due = own.affords(tuning.AGAIN * last.work) or shrunk > tuning.STALE
+                if is_due or (self._has_cuts(i) and max(1, steps) > tuning.AGAIN * last.steps):
                     before = _looseness(problem.relaxation.blocks[i])
-                    shrunk = 1 - _looseness(self._tighten(i, plan, own)) / before
+                    shrunk = 1 - _looseness(self._tighten(i, plan, own, steps)) / before
             for kind in KINDS if cutting else ():
-                if not kind.on_trial:
+                if not kind.follows_bounds:
                     problem.add(kind.make(problem, i))
 
-    def _tighten(self, i: int, plan: Plan, budget: Budget) -> Block:
+    def _has_cuts(self, i: int) -> bool:
+        problem = self._problem
+        return not problem.blocks_with(FanInCuts).isdisjoint(problem.relaxation.before(i))
+
+    def _steps_for_all(self, plan: Plan, budget: Budget) -> float:
+        """The steps with cuts that the round affords the roots of all blocks alike.
+
+        The plan knows only what splits gain. The first steps with cuts gain much more.
+        """
+        blocks = [i for i in plan.priority if i != self._problem.relaxation.output]
+        step = sum(self._problem.step_work(plan.bounds(i)[0]) for i in blocks if self._has_cuts(i))
+        return min(tuning.MOST_FOR_ALL, tuning.FOR_ROOTS * budget.usable / step - 1) if step else 0
+
+    def _tighten(self, i: int, plan: Plan, budget: Budget, at_least: float) -> Block:
         """Searches the bounds that the plan names, and returns the block that has them."""
         problem, began, planned = self._problem, budget.meter.work, plan.priority[i]
-        sides = first_true(planned > 0)
-        bounds = IntermediateBounds(problem.relaxation, i, sides)
+        (bounds, sides), has_cuts = plan.bounds(i), self._has_cuts(i)
         root, node = tuning.BOUND_ROOT, tuning.BOUND_NODE
-        if any(own.on_trial for kinds in problem.cuts_for(bounds).values() for own in kinds):
+        step, in_time = problem.step_work(bounds), problem.budget.work_in_time / 2
+        small = max(tuning.SMALL_ROOTS * len(planned), has_cuts * (at_least + 1) * step)
+        # A root's first evaluation is worth about a step.
+        steps = max(min(small, in_time), budget.usable) / step - 1
+        if has_cuts:
             root, node = tuning.BOUND_ROOT_WITH_CUTS, tuning.BOUND_NODE_WITH_CUTS
-        # The roots leave the splits their part. If need be, they get fewer steps, and then only
-        # those with the highest priority are taken.
-        small = min(tuning.SMALL_ROOTS * len(planned), problem.budget.work_in_time / 2)
-        steps = max(small, tuning.MOST_FOR_ROOTS * budget.usable) / problem.step_work(bounds)
-        if steps < root.steps + 1:
-            root = Schedule(max(root.steps // 2, int(steps) - 1), tuning.SHORT_ROOT_RATE)
-        if steps < root.steps + 1:
-            sides = planned.topk(max(1, int(bounds.count * steps / (root.steps + 1)))).indices
-            bounds = IntermediateBounds(problem.relaxation, i, sides := sides.sort().values)
+            # A root's error falls as 1 / steps, and what the splits leave as the logarithm.
+            enough = max(at_least, tuning.ROOT_STEPS * max(1, steps) ** 0.5)
+            root = root._replace(steps=min(root.steps, round(enough)))
+        root = root._replace(steps=max(tuning.LEAST_STEPS, min(root.steps, int(steps))))
+        if (part := (steps + 1) / (root.steps + 1)) < 1:
+            bounds, sides = plan.bounds(i, max(1, int(bounds.count * part)))
         try:
             search = NeuronSearch(problem, bounds, root, node)
-            self._roots_work[i] = budget.meter.work - began
+            mean = has_cuts * root.steps * min(1, part)
+            self._roots[i] = _Roots(mean, budget.meter.work - began)
             _search(
                 search, sides, planned.gather(1, sides), plan.weight[i].gather(1, sides), budget
             )
         finally:
             problem.tighten(bounds)
         return problem.relaxation.blocks[i]
+
+
+def _shares(plan: Plan) -> dict[int, float]:
+    """Each block's part of a round, and first that of the rows."""
+    sums = torch.stack([own.sum(1) for own in plan.priority.values()])
+    sums[0] *= tuning.ROW_PRIORITY
+    # Each image has the same say, whatever the scale of its bounds.
+    return dict(zip(plan.priority, (sums / sums.sum(0)).mean(1).tolist(), strict=True))
 
 
 def _looseness(block: Block) -> float:

@@ -38,7 +38,8 @@ class RowSearch:
     def __init__(self, query: Query, problem: Problem, rows: Tensor) -> None:
         self._query, self._problem, relaxation = query, problem, problem.relaxation
         self._rows = OutputRows(relaxation, rows)
-        steps = tuning.ROW_STEPS if query.graph.piecewise_linear else tuning.ROW_STEPS_ON_CURVES
+        steps = tuning.ROW_STEPS_WITH_CUTS if problem.cuts_for(self._rows) else tuning.ROW_STEPS
+        steps = steps if query.graph.piecewise_linear else tuning.ROW_STEPS_ON_CURVES
         rate = tuning.ROW_RATE / sum(block.size for block in relaxation.blocks)
         self._step = Schedule(steps, sorted([rate, *tuning.ROW_RATE_LIMITS])[1])
         self._on_host = relaxation.is_multiplied and len(query) == 1
@@ -133,7 +134,11 @@ class RowSearch:
             worst = tree.bound.masked_fill(tree.root != root, math.inf).argmin()
             ascent = first.ascent_at(worst[None, None])
             cutting = own.fraction(tuning.CUTTING_FRACTION)
-            if not cutter.add_cuts(ascent, float(doubling[root]), cutting):
+            # A short search gains slowly at first, so it underrates what a doubling is worth.
+            worth = max(
+                float(doubling[root]), tuning.DOUBLING * float(ascent.run(self._step).best_split())
+            )
+            if not cutter.add_cuts(ascent, worth, cutting):
                 return False
             row = OutputRows(self._problem.relaxation, self._rows.rows[:, root : root + 1])
             self._begin(row, Ascent(row.dual(), ascent.cuts).run(tuning.ROOT_WITH_SPARSE_CUTS))
