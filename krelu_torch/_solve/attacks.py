@@ -1,4 +1,8 @@
-"""Projected gradient descent on the rows of a query, batched over images, rows and starts."""
+"""Projected gradient descent on the rows of a query, batched over images, rows and starts.
+
+Which row falls furthest shows after a few steps, but its lowest point takes many steps and starts.
+So the longer attack goes by successive halving: each of its stages has fewer rows and more steps.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +23,16 @@ from krelu_torch._proof.objectives import Objective
 from .query import Query
 
 _SHORT_STEPS = 10
+# In the short attack, a row that is this part of the least one above it has 1 / e of its weight.
+_SOFTNESS = 0.5
 # The steps shrink geometrically from the first size, in radii, by this factor in all.
-_FIRST_SIZE, _SHRINKING = 0.5, 0.02
+_FIRST_SIZE, _SHRINKING = 1.0, 0.07
+# The longer attack first tries so many rows, for at most so many steps and this part of its time.
+_SCREENED, _SCREENING_STEPS, _SCREENING_FRACTION = 10, 5, 0.7
+# That stage has so many times fewer starts. With none left, it begins at the centre.
+_FEWER = 3
+# Then come these rows, each with so many times the starts, and so many steps.
+_STAGES = (3, 1, 20), (1, 2, 30)
 # A value is clearly negative once it is below zero by this part of the least value so far.
 _CLEARLY = 0.05
 
@@ -32,7 +44,8 @@ def _shrinking(steps: int) -> list[float]:
 def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -> None:
     """Attacks up to ``rows`` open rows of each undecided image, each from ``starts`` random points.
 
-    All images use the same random numbers, so an image's fate does not depend on its batch.
+    With no ``starts`` it begins at the centre. All images use the same random numbers, so an
+    image's fate does not depend on its batch.
     """
     region, inputs = query.region, query.witness.shape[1]
     is_open = torch.ones_like(query.lower, dtype=torch.bool)
@@ -45,7 +58,8 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
     if not len(image):
         return
     generator = torch.Generator().manual_seed(seed)
-    offsets = torch.rand(starts, inputs, generator=generator, device="cpu") * 2 - 1
+    offsets = torch.rand(max(1, starts), inputs, generator=generator, device="cpu") * 2 - 1
+    offsets *= bool(starts)
     # Every other start is a corner, where the worst inputs tend to lie.
     offsets[1::2] = offsets[1::2].sign()
     offsets = offsets.to(region.center.dtype).to(region.center.device)
@@ -63,14 +77,31 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
         found = descend(query.graph, own, rows, points, _shrinking(steps), query.budget, enough)
         query.offer_for(image[pairs], found)
 
-    size = query.budget.fit(starts * query.graph.total // 2, offsets)
+    size = query.budget.fit(len(offsets) * query.graph.total // 2, offsets)
     query.budget.pieces(len(image), size, work)
 
 
 def attack_work(query: Query, *, rows: int, starts: int, steps: int) -> float:
     """The most that ``attack`` takes."""
-    points = len(query) * min(rows, query.objective.rows) * starts
+    points = len(query) * min(rows, query.objective.rows) * max(1, starts)
     return (steps + 1) * _step_work(query.graph, query.witness, points)
+
+
+def long_attack(query: Query, starts: int) -> None:
+    """On a network so large that time is short, the first stage has fewer steps."""
+    step = attack_work(query, rows=_SCREENED, starts=starts // _FEWER, steps=0)
+    steps = min(_SCREENING_STEPS, _SCREENING_FRACTION * query.budget.work_in_time / step)
+    if (count := query.open_rows().shape[1]) > 1:
+        attack(query, rows=_SCREENED, starts=starts // _FEWER, steps=max(1, int(steps)))
+    for seed, (rows, factor, steps) in enumerate(_STAGES, 1):
+        if count > 1 or rows == 1:
+            attack(query, rows=rows, starts=factor * starts, steps=steps, seed=seed)
+
+
+def long_attack_points(rows: int, starts: int) -> int:
+    """The most points at which ``long_attack`` takes a gradient, for one image with these rows."""
+    later = sum(min(rows, own) * factor * starts * steps for own, factor, steps in _STAGES)
+    return min(rows, _SCREENED) * max(1, starts // _FEWER) * _SCREENING_STEPS + later
 
 
 def _step_work(graph: Graph, like: Tensor, points: int) -> float:
@@ -80,17 +111,31 @@ def _step_work(graph: Graph, like: Tensor, points: int) -> float:
 
 
 def short_attack(query: Query) -> None:
-    """A few steps from the centre of each undecided image, down whichever row is least."""
+    """A few steps from the centre of each undecided image, down a soft minimum of its rows.
+
+    As in the cross-entropy, rows that are not the least draw the point too. One of those may fall
+    faster, and take over.
+    """
     image = (query.upper > 0).all(1).nonzero()[:, 0]
 
     def work(rows: slice) -> None:
         region, objective = query.region[image[rows]], query.objective.map(lambda t: t[image[rows]])
         start, enough = region.center.flatten(1)[:, None], _clearly_negative(query)[image[rows]]
         sizes = _shrinking(_SHORT_STEPS)
-        found = descend(query.graph, region, objective, start, sizes, query.budget, enough)
+        found = descend(
+            query.graph, region, objective, start, sizes, query.budget, enough, _soft_minimum
+        )
         query.offer_for(image[rows], found)
 
     query.budget.pieces(len(image), query.budget.fit(query.graph.total // 2, query.lower), work)
+
+
+def _soft_minimum(rows: Tensor) -> Tensor:
+    """The least row. Others add to its gradient, the less so the nearer it comes to zero."""
+    least = rows.detach().amin(1, keepdim=True)
+    weights = ((least - rows.detach()) / (_SOFTNESS * least.abs())).nan_to_num(0).softmax(1)
+    mixed = (weights * rows).sum(1)
+    return least[:, 0] + (mixed - mixed.detach()).nan_to_num()
 
 
 def _clearly_negative(query: Query) -> Tensor:

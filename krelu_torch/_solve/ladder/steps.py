@@ -17,14 +17,12 @@ from krelu_torch._model.graph.graph import Graph
 from krelu_torch._proof.crown.passes import Effort
 from krelu_torch._proof.l2.balls import has_ball
 
-from ..attacks import attack, short_attack
+from ..attacks import long_attack, long_attack_points, short_attack
 from ..methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Norms, Propagating
 from ..methods.relaxing import FIRST_STEPS, slopes_on_intervals
 from ..query import Query
 
 ATTACK = "attack"
-#: The rows and the steps of the longer attack.
-_ATTACKED_ROWS, _ATTACK_STEPS = 10, 40
 # Until a step has run, its work for one question is guessed in plain runs of the network: so many
 # for a pass of intervals or the short attack, and for each of the other steps' rows.
 _RUNS_FOR_INTERVALS, _RUNS_FOR_A_ROW = 60, 4
@@ -92,7 +90,7 @@ def intervals_say_something(query: Query) -> bool:
 
 
 def _attack_runs(starts: int, query: Query) -> float:
-    return _RUNS_FOR_A_ROW * min(_ATTACKED_ROWS, query.objective.rows) * starts * _ATTACK_STEPS
+    return _RUNS_FOR_A_ROW * long_attack_points(query.objective.rows, starts)
 
 
 class Steps(NamedTuple):
@@ -122,7 +120,7 @@ class Steps(NamedTuple):
         if isinstance(method, Auto) and accelerated:
             # An accelerator does best on many images at once, so they all get the slopes first.
             costly.insert(0, AlphaCrown())
-        longer = partial(attack, rows=_ATTACKED_ROWS, starts=starts, steps=_ATTACK_STEPS, seed=1)
+        longer = partial(long_attack, starts=starts)
         return Steps(
             Step(ATTACK, short_attack) if starts else None,
             _pass(IBP()),
