@@ -64,6 +64,7 @@ def metric() -> None:
     """The metric on COLT's network, which takes normalised digits, in batches of 100."""
     case = Case.load("mnist_colt")
     header("method", "time_budget", "certified of 1,000", "left open", "seconds")
+    case.take([0]).certify(timeout=1)
     runs = [(method, None) for method in ("ibp", "crown-ibp", "crown")]
     for method, budget in [*runs, ("auto", 5), ("auto", 30)]:
         accuracy = kr.CertifiedAccuracy(case.net, case.eps, method, time_budget=budget)

@@ -7,7 +7,7 @@ from torchmetrics import MetricCollection
 import krelu_torch as kr
 from krelu_torch._api.training import backlog
 from tests.certification.test_certify import hard_task
-from tests.support import by_hand, dense
+from tests.support import by_hand, dense, spying
 
 LABELS = torch.zeros(1).long()
 
@@ -75,3 +75,31 @@ def test_images_of_earlier_weights_stay_open():
     cheap = metric(ball.center)
     net.model[-1].bias.data[net(ball.center)[0].argmax()] += 100
     assert metric.compute() == cheap < 1 and metric.left_open == round(12 * (1 - float(cheap)))
+
+
+def test_a_short_budget_goes_to_the_pass_that_certifies(steady_clock):
+    """Intervals prove nothing on this network, and CROWN nearly everything."""
+    model, x = dense(50, *[100] * 5, 3, gain=2), torch.rand(3000, 50)
+    net, found = kr.wrap(model, x[:1]), {}
+    began = backlog.time.monotonic()
+    report = kr.certify(net, x, eps=0.002, method="crown", attack=False)
+    seconds = backlog.time.monotonic() - began
+    assert report.decided_by.count("crown") > 2500
+    with spying(backlog, "_decide") as turns:
+        metric = kr.CertifiedAccuracy(net, 0.002, "auto", time_budget=seconds / 2)
+        for batch in x.split(500):
+            metric.update(batch)
+        assert metric.compute() > report.certified_accuracy / 2
+    for _, batch, step in (call.args for call in turns.call_args_list):
+        found[step.method._label] = found.get(step.method._label, 0) + len(batch)
+    assert 0 < found["ibp"] + found["crown-ibp"] < found["crown"] / 4
+
+
+def test_where_intervals_certify_most_images_they_go_first():
+    net, ball = graded()
+    metric = kr.CertifiedAccuracy(net, 1e-4, "auto", time_budget=100)
+    with spying(backlog, "_decide") as turns:
+        for _ in range(3):
+            metric.update(ball.center.repeat(3, 1))
+    assert metric.compute() == 1
+    assert {call.args[2].method._label for call in turns.call_args_list} == {"ibp"}

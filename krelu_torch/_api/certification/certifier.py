@@ -81,7 +81,9 @@ class _Images:
 class Certifier:
     """Use it while the network is captured, and without gradients."""
 
-    def __init__(self, network: Network, settings: Settings) -> None:
+    def __init__(
+        self, network: Network, settings: Settings, *, cheaper_passes: bool = True
+    ) -> None:
         settings.method._check(settings.norm)
         self._network, self._deployed = network, settings.deployed
         # This refuses what cannot be certified, before any work begins.
@@ -94,6 +96,7 @@ class Certifier:
             timeout=settings.timeout,
             starts=2 * settings.attack,
             workers=settings.workers,
+            cheaper_passes=cheaper_passes,
         )
 
     def verdicts(self, batches: Iterable[Batch]) -> Iterator[Verdict]:

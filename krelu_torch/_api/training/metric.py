@@ -30,9 +30,10 @@ class CertifiedAccuracy(Metric):
     checkpoint. ``timeout`` is seconds for one image. Other ``options`` go to ``Metric``.
 
     ``time_budget`` is seconds for all images between two resets, and may be set anew at any time.
-    With one, ``update`` takes only the cheap steps, and ``compute`` spends the rest on the images
-    that those left open. The result is a lower bound. After ``compute``, ``left_open`` is the
-    number of images that were neither certified nor found to be mislabelled somewhere.
+    With one, ``update`` gives each image one pass, and ``compute`` spends the rest on the images
+    that are left open. The time goes to the steps that certify most for each second. The
+    result is a lower bound. After ``compute``, ``left_open`` is the number of images that were
+    neither certified nor found to be mislabelled somewhere.
     """
 
     higher_is_better, is_differentiable, full_state_update = True, False, False

@@ -50,7 +50,8 @@ class Ladder:
     """Use it under ``exact_arithmetic`` and without gradients.
 
     ``timeout`` is seconds for one question, and the ``budget``'s deadline is for all of them. The
-    longer attack has ``starts`` for each row, and with none no attack runs.
+    longer attack has ``starts`` for each row, and with none no attack runs. Without the
+    ``cheaper_passes``, the last one comes straight after IBP.
     """
 
     def __init__(
@@ -63,8 +64,11 @@ class Ladder:
         timeout: float = math.inf,
         starts: int = 2,
         workers: int = 1,
+        cheaper_passes: bool = True,
     ) -> None:
         self._steps = Steps.of(method, norm, starts, accelerated=device.type != "cpu")
+        if not cheaper_passes:
+            self._steps = self._steps._replace(passes=self._steps.passes[-1:])
         self._device, self._budget, self._timeout, self._workers = device, budget, timeout, workers
         self._search_limit = min(timeout, getattr(method, "timeout", None) or math.inf)
         self._complete, self._precise = isinstance(method, Searching), method._precise
