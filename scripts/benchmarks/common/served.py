@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import io
 import json
 import os
 import subprocess
 import sys
+import tempfile
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +19,20 @@ import krelu_torch as kr
 
 THIS_CHECKOUT = Path(kr.__file__).parents[1]
 _SCRIPTS = Path(__file__).resolve().parents[2]
+
+
+@contextmanager
+def checkout_of(name: str) -> Iterator[Path]:
+    """The folder of that name, or else a temporary one with the package as of that commit."""
+    if Path(name).is_dir():
+        yield Path(name)
+        return
+    command = ["git", "-C", str(THIS_CHECKOUT), "archive", "--format=zip", name, "krelu_torch"]
+    if (archive := subprocess.run(command, capture_output=True)).returncode:
+        sys.exit(f"{name} is neither a folder nor a commit: {archive.stderr.decode().strip()}")
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        yield Path(folder)
 
 
 @contextmanager
