@@ -14,6 +14,7 @@ from krelu_torch._proof.relaxation.maps import kept_of, noise_of
 from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._solve.ascent.adam import Schedule
 from krelu_torch._solve.cuts.fan_in import FanInCuts
+from krelu_torch._solve.search.neurons import NeuronSearch
 from tests.depth import cases
 from tests.krelu.test_cuts import convolutions, first_row, relaxed
 from tests.layouts import keep
@@ -134,3 +135,14 @@ def test_a_first_layer_keeps_its_z_where_that_box_is_tighter(inputs):
         model[0].weight.copy_(torch.eye(200))
     relaxation = relaxed(model, kr.Ball(x, 0.1))[1].relaxation
     assert relaxation.map.noisy_for_cuts(1) == [0] * (inputs > 1)
+
+
+@torch.no_grad()
+def test_a_resumed_ascent_keeps_its_variables_when_it_takes_its_cuts_anew():
+    model, x = dense(10, 30, 30, 1), torch.rand(1, 10)
+    problem = relaxed(model, kr.Ball(x, 0.5))[1]
+    problem.use(FanInCuts, [0, 1])
+    search = NeuronSearch(problem, first_row(problem), Schedule(10), Schedule(1))
+    ascent = search.ascent_at(torch.zeros(1, 1, dtype=torch.long))
+    before = [state.clone() for state in ascent.states()]
+    torch.testing.assert_close(ascent.use_cuts(ascent.cuts).states(), before)

@@ -93,7 +93,10 @@ class Average:
 
 
 class Ascent:
-    """Maximises a dual function with these ``cuts``, and with the l_2 ``ball``'s constraints."""
+    """Maximises a dual function with these ``cuts``, and with the l_2 ``ball``'s constraints.
+
+    If the ascent that gave the ``start`` had a ``point``, the last of the states is that point's.
+    """
 
     def __init__(
         self,
@@ -105,7 +108,9 @@ class Ascent:
         point: Point | None = None,
     ) -> None:
         self.dual, self._map, self._budget = dual, dual.relaxation.map, dual.relaxation.budget
-        self._rows, self._states = dual.objective.shape[2], _each(start and start.states)
+        states = [*start.states] if start else []
+        self._point = point.at(states.pop()) if point else None
+        self._rows, self._states = dual.objective.shape[2], _each(states)
         constraints = dual.relaxation.ball_constraints(dual.stop) if ball else None
         units, in_ball = (
             _each(start and start.beta_units),
@@ -119,7 +124,6 @@ class Ascent:
         if constraints is not None:
             center, logarithms = next(self._states), next(self._states)
             self.ball = BallMultipliers(dual, constraints, self.multipliers, center, logarithms)
-        self._point = point and point.at(start.states[-1]) if start else None
         if self._point is None and _point_keys(cuts or {}, self.multipliers):
             self.use_cuts({})
         self.use_cuts(cuts or {})
