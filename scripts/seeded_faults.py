@@ -377,8 +377,8 @@ FAULTS = [
     Fault(
         "chain-anchor-box-halved",
         "_proof/crown/chain.py",
-        "reach = grown(reach, len",
-        "reach = grown(reach / 2, len",
+        "reach = grown(reach, reach",
+        "reach = grown(reach / 2, reach",
         LARGE_PATHS,
     ),
     Fault(

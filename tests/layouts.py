@@ -1,5 +1,7 @@
 """Makes small networks take the paths that only large ones would."""
 
+import math
+
 from krelu_torch._proof.crown import anchors, chain, relevance
 from krelu_torch._proof.links import products, reading
 from krelu_torch._proof.relaxation.layout import Layout
@@ -16,8 +18,9 @@ def force_tiles(patch):
     patch.setattr(products.Tiled, "cheapest", lambda self: self)
 
 
-def force_chain(patch):
+def force_chain(patch, alone=False):
     """CROWN's rows enter the chain at the first activation that they meet."""
+    patch.setattr(chain, "_MOST_SHARED", 0 if alone else math.inf)
     patch.setattr(chain, "_LEAST_PRODUCTS", 0)
     patch.setattr(chain, "has_kernels", lambda: True)
     patch.setattr(chain.Chain, "route", lambda self, node, *rest: (node, 1))

@@ -151,28 +151,34 @@ def test_stages(dtype, size, monkeypatch):
     def agrees(sizes, count, keep):
         matrices = {(i, j): small(sizes[i], sizes[j]) for i in range(len(sizes)) for j in range(i)}
         chain = [
-            stages.Stage(small(n, 4), {j: Dense(matrices[i, j][None]).as_tiles() for j in range(i)})
+            stages.Stage(
+                small(2, n, 4),
+                torch.rand(2, n) < 0.7,
+                {j: Dense(matrices[i, j][None]).as_tiles() for j in range(i)},
+            )
             for i, n in enumerate(sizes)
         ]
         entering = {
             i: stages.Entering(small(count, 3, 2), torch.randint(-1, sizes[i], (count, 2)))
             for i in {len(sizes) - 1, count % len(sizes)}
         }
+        owner = torch.randint(2, (count,)).sort().values
+        images = owner.repeat_interleave(3)
         weights, losses = [torch.zeros(3 * count, n + 1, dtype=dtype) for n in sizes], 0
         for i, (values, lines) in entering.items():
             lines = lines.repeat_interleave(3, 0) % (sizes[i] + 1)
             weights[i].scatter_add_(1, lines, values.flatten(0, 1))
-        for i, (table, _) in reversed([*enumerate(chain)]):
-            own = weights[i][:, :-1]
-            losses = losses + (own.abs() @ table[:, 2:]).T
-            own = own * table[:, 0] - own.abs() * table[:, 1]
+        for i, (table, live, _) in reversed([*enumerate(chain)]):
+            own, table = weights[i][:, :-1], table[images]
+            losses = losses + (own.abs()[..., None] * table[..., 2:]).sum(1).T
+            own = own * table[..., 0] - own.abs() * table[..., 1]
             for j in range(i):
-                weights[j][:, :-1] += own @ matrices[i, j]
+                weights[j][:, :-1] += (own * live[images]) @ matrices[i, j] * chain[j].live[images]
         torch.set_num_threads(1 + count % 3)
         try:
             for run in (lambda plain, *args: plain(), lambda plain, *args: kernel(*args)):
                 monkeypatch.setattr(stages._Stages, "or_else", run)
-                found = stages.through_stages(chain, entering, keep)
+                found = stages.through_stages(chain, entering, owner, keep)
                 assert torch.equal(found[0], losses)
                 assert torch.equal(found[1], own[:, : sizes[0] * keep])
         finally:

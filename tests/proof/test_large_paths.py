@@ -109,18 +109,30 @@ def test_a_stable_neuron_that_rounds_is_paid_for(method, monkeypatch):
     assert net.bounds(ball, method).upper >= 100.1049
 
 
-@pytest.mark.parametrize("norm", ["inf", 2])
-@pytest.mark.parametrize("activation", [nn.ReLU, nn.LeakyReLU, nn.Tanh])
+@pytest.mark.parametrize(("norm", "alone"), [("inf", False), ("inf", True), (2, False)])
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.LeakyReLU, nn.Tanh, nn.Hardtanh])
 @torch.no_grad()
-def test_the_chain_gives_what_the_graph_gives(activation, norm, monkeypatch):
+def test_the_chain_gives_what_the_graph_gives(activation, norm, alone, monkeypatch):
     model, x = resnet(activation=activation)
     net, ball = kr.wrap(model.double(), x.double()), kr.Ball(x.double(), 0.05, norm)
     expected = net.bounds(ball)
-    force_tiles(monkeypatch), force_chain(monkeypatch)
+    force_tiles(monkeypatch), force_chain(monkeypatch, alone)
     with spying(Chain, "substitute") as chained:
         found = net.bounds(ball)
     assert chained.called
     torch.testing.assert_close(found, expected, atol=1e-9, rtol=1e-9)
+
+
+@torch.no_grad()
+def test_an_image_that_overflows_spoils_no_other_in_its_chain(monkeypatch):
+    model, x = resnet()
+    net, ball = kr.wrap(model, x), kr.Ball(x, torch.tensor([0.02, 1e37]).reshape(2, 1, 1, 1))
+    expected = net.bounds(ball)
+    force_chain(monkeypatch)
+    with spying(Chain, "substitute") as chained:
+        found = net.bounds(ball)
+    assert chained.called and expected.lower[0].isfinite().all()
+    torch.testing.assert_close(found.lower[0], expected.lower[0], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("tiled", [False, True])

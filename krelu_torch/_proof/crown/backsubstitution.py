@@ -89,7 +89,7 @@ class BackSubstitution:
 
     @cached_property
     def chain(self) -> Chain | None:
-        if len(self.region) > 1 or not is_worth_chaining(self.graph, self.region.center):
+        if not is_worth_chaining(self.graph, self.region.center, len(self.region)):
             return None
         origin = self._last_box if self.region.is_box else 0
         return Chain(self.references, self.envelopes, origin, self.region.is_box, self.budget)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from krelu_torch._base.errors import OutOfTimeError
-from krelu_torch._proof.crown.chain import is_worth_chaining
+from krelu_torch._proof.crown.chain import is_chained_alone
 from krelu_torch._proof.crown.passes import Effort
 from krelu_torch._proof.crown.proving import Pass
 
@@ -33,7 +33,7 @@ class Propagating(Method):
     def _run(self, query: Query) -> None:
         graph, budget, effort = query.graph, query.budget, self._effort
         with_rows = effort is Effort.UNSTABLE
-        if with_rows and len(query) > 1 and is_worth_chaining(graph, query.lower):
+        if with_rows and len(query) > 1 and is_chained_alone(graph, query.lower):
             return query.in_parts(1, self._run)
         first = with_rows and query.goal is not None and not query.known.intermediate
         reserve = _reserve(query) if with_rows and budget.seconds < math.inf else 0.0
