@@ -21,7 +21,7 @@ import torch
 import krelu_torch as kr
 from krelu_torch._base.fusion import dispatch, patches, pending, tiles, transposed
 from krelu_torch._io.vnnlib.reading import read_vnnlib
-from krelu_torch._proof.crown import relevance
+from krelu_torch._proof.crown import passes, relevance
 from krelu_torch._proof.crown.anchors import Anchors
 from krelu_torch._proof.crown.chain import Chain
 from krelu_torch._proof.relaxation.layout import Layout
@@ -160,19 +160,21 @@ def verifying(name: str, timeout: float = 30.0, turns: int = 1) -> Workload:
     return Workload(f"`verify`, {name}", prepare, turns)
 
 
-def training(name: str, count: int) -> Workload:
+def training(name: str, count: int, method: str = "crown-ibp") -> Workload:
     def prepare() -> Work:
         case = Case.load(name, count)
 
         @torch.enable_grad()
         def work() -> str:
-            loss = kr.certified_loss(case.net, case.images, case.labels, eps=case.eps)
+            loss = kr.certified_loss(
+                case.net, case.images, case.labels, eps=case.eps, method=method
+            )
             loss.backward()
             return f"loss {loss.item():.4g}"
 
         return work
 
-    return Workload(f"{name}, a CROWN-IBP step on {count}", prepare, turns=5)
+    return Workload(f"{name}, a step of `{method}` on {count}", prepare, turns=10)
 
 
 def no_groups_on_curves() -> AbstractContextManager[object]:
@@ -265,9 +267,13 @@ PARTS = {
         [verifying("TinyYOLO_prop_000108"), verifying("TinyYOLO_prop_000304"), bounding("cnn7", 1)],
     ),
     "chain": Part(
-        "CROWN's long rows go through the live neurons alone",
+        "CROWN's rows go through the live neurons alone",
         partial(patch.object, Chain, "route", lambda *_: (0, 1)),
-        [bounding("cifar_conv8", 4, turns=2), bounding("cifar_resnet20", 1, turns=1)],
+        [
+            bounding("cifar_resnet2b", 16),
+            bounding("cifar_conv8", 4, turns=2),
+            bounding("cifar_resnet20", 1, turns=1),
+        ],
     ),
     "anchors": Part(
         "CROWN's rows first stop at a layer with tight bounds",
@@ -286,6 +292,13 @@ PARTS = {
         "a search that is near its proof goes on after its round",
         partial(patch.object, RowSearch, "finish_if_near", lambda *_: None),
         [certifying("cifar_resnet6a", 6)],
+    ),
+    "centred": Part(
+        "IBP for a loss keeps the intervals' middles and radii",
+        partial(
+            patch.object, passes, "centred_step", lambda layer, inputs: layer.interval(*inputs)
+        ),
+        [training("cifar_cnn_a_mix", 128, "ibp"), training("mnist_convbig", 64, "ibp")],
     ),
     "tiles": Part(
         "`tiles.c`, which multiplies sparse links",

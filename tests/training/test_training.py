@@ -11,7 +11,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import krelu_torch as kr
-from tests.support import PROPAGATION, box_points, dense, outputs_at
+from krelu_torch._proof.crown import centred
+from tests.support import PROPAGATION, box_points, dense, outputs_at, residual, spying
 
 
 def normed():
@@ -210,3 +211,17 @@ def test_in_a_lightning_module(tmp_path):
     plain = normed()
     plain.load_state_dict(loaded.net.state_dict())
     torch.testing.assert_close(plain.state_dict(), dict(task.net.state_dict()))
+
+
+@pytest.mark.parametrize("batch", [2, 200])
+def test_the_ibp_loss_and_its_gradient_are_those_of_the_margins(batch):
+    """The larger batch takes the kernel, and the margins come from the intervals' ends."""
+    model, x = residual().double(), torch.rand(batch, 2, 6, 6).double()
+    net, labels = kr.wrap(model, x[:1]), torch.zeros(batch, dtype=torch.long)
+    with spying(centred, "_through_relu") as kernel:
+        loss = kr.certified_loss(net, x, labels, eps=0.01, method="ibp")
+    margins = net.margins(kr.Ball(x, 0.01), labels, "ibp")[:, 1:]
+    expected = F.pad(-margins, (1, 0)).logsumexp(1).mean()
+    found, wanted = (torch.autograd.grad(own, [*model.parameters()]) for own in (loss, expected))
+    assert kernel.called
+    torch.testing.assert_close((loss, found), (expected, wanted))

@@ -25,6 +25,7 @@ from ..l2.balls import Balls
 from ..objectives import Objective
 from .anchors import Anchors
 from .backsubstitution import BackSubstitution, lower_on_ball, lower_on_box
+from .centred import centred_step
 from .neurons import neuron_deviations
 from .relevance import LARGEST_IGNORED, relevant_inputs
 
@@ -102,7 +103,11 @@ class Propagation:
                 self._intervals[index] = self.linear.references.box(index)
             else:
                 inputs = [self._intervals[source] for source in node.inputs]
-                self._intervals[index] = enclose(graph, index, inputs)
+                self._intervals[index] = (
+                    enclose(graph, index, inputs)
+                    if graph.proved or relaxed
+                    else centred_step(node.layer, inputs)
+                )
             if index in self.limits:
                 own = without_overflow(self._intervals[index])
                 self._intervals[index] = _intersection(own, self.limits[index])
