@@ -60,7 +60,8 @@ DOUBLING = 0.3
 ROW_ROOT, SHORT_ROW_ROOT, LONG_SEARCH = 40, 16, 0.5
 #: The steps beyond those of a short search take at most this part of a long one.
 MOST_FOR_ROW_ROOTS = 0.15
-#: A node's steps. A curve's split changes its slope, which the other variables take long to follow.
+#: A node's steps. Fan-in cuts make them dear, unless sparse cuts add their multipliers. A curve's
+#: split changes its slope, which the other variables take long to follow.
 ROW_STEPS, ROW_STEPS_WITH_CUTS, ROW_STEPS_ON_CURVES = 2, 1, 10
 #: After a round the search goes on for this part of its work. That is doubled, up to the whole,
 #: while the gap is less than so many times the last gain.
@@ -106,9 +107,9 @@ LEAST_FOR_SPARSE_CUTS = 2.0
 #: The part of the work for a first search, which shows where the hard nodes are. If no row needs
 #: ``HARD_DOUBLINGS`` more, it goes on for the second part.
 PROBE_FRACTION, LONGER_PROBE_FRACTION, HARD_DOUBLINGS = 0.07, 0.22, 2
-#: The fewest rounds of cuts take about three roots' ascents, and may take this part of a row's
-#: work.
-LEAST_ROOTS, CUTTING_FRACTION = 6, 0.45
+#: The rounds of cuts take about four roots' ascents, so a row needs the work of so many for them
+#: to pay. They may take this part of it.
+LEAST_ROOTS, CUTTING_FRACTION = 14, 0.45
 #: The most rounds of cuts, and the groups that each lead neuron gets.
 CUT_ROUNDS, PARTNERS = 6, 3
 #: The ascents that settle before and after the rounds, that find a solution, and that take up cuts.

@@ -33,8 +33,8 @@ from ..relaxation.relaxation import Relaxation
 class FanInConstraints(Constraints):
     """One cut for each neuron of block i and each row. The parameters are the point ``p``.
 
-    How far the latest ``p`` has ``moved`` each neuron from the middle of the box stays for the
-    gradient.
+    Two results of the latest choice stay for the gradient: how far ``p`` has ``moved`` each neuron
+    from the middle of the box, and ``on_inputs``, the weight of each input in ``s``.
     """
 
     def __init__(self, relaxation: Relaxation, i: int) -> None:
@@ -73,7 +73,8 @@ class FanInConstraints(Constraints):
         self.moved = moved = self.weights.times(_from_middle(point, self.radius))
         cuts = moved, self.at_middle, self.below, self.above
         on_x, on_z, on_s, term, slack = _on_neurons(multipliers, self.reach, self._slack, *cuts)
-        earlier, at_middle = _onto_inputs(self.sizes.transposed_times(on_s), point, self.middle)
+        self.on_inputs = on_inputs = self.sizes.transposed_times(on_s)
+        earlier, at_middle = _onto_inputs(on_inputs, point, self.middle)
         constant.terms.extend([term, at_middle])
         constant.losses.extend([slack, self._floor.expand_as(slack)])
         each = zip(self.sources, parts(earlier, [*self.weights.widths.values()], 1), strict=True)

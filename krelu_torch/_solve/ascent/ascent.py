@@ -95,7 +95,7 @@ class Average:
 class Ascent:
     """Maximises a dual function with these ``cuts``, and with the l_2 ``ball``'s constraints.
 
-    If the ascent that gave the ``start`` had a ``point``, the last of the states is that point's.
+    If the ascent that gave the ``start`` had ``points``, the last of the states are theirs.
     """
 
     def __init__(
@@ -105,11 +105,14 @@ class Ascent:
         *,
         ball: bool = False,
         start: WarmStart | None = None,
-        point: Point | None = None,
+        points: Mapping[int, Point] | None = None,
     ) -> None:
         self.dual, self._map, self._budget = dual, dual.relaxation.map, dual.relaxation.budget
         states = [*start.states] if start else []
-        self._point = point.at(states.pop()) if point else None
+        self._points = {
+            number: point.at(states.pop(place))
+            for place, (number, point) in enumerate((points or {}).items(), -len(points or ()))
+        }
         self._rows, self._states = dual.objective.shape[2], _each(states)
         constraints = dual.relaxation.ball_constraints(dual.stop) if ball else None
         units, in_ball = (
@@ -124,23 +127,23 @@ class Ascent:
         if constraints is not None:
             center, logarithms = next(self._states), next(self._states)
             self.ball = BallMultipliers(dual, constraints, self.multipliers, center, logarithms)
-        if self._point is None and _point_keys(cuts or {}, self.multipliers):
+        if not self._points and _point_keys(cuts or {}, self.multipliers):
             self.use_cuts({})
         self.use_cuts(cuts or {})
 
     def use_cuts(self, cuts: CutsByBlock) -> Ascent:
         """Goes on with other cuts, from the same multipliers of the neurons."""
         keys = _point_keys(cuts, self.multipliers)
-        if keys != set(self._point.keys if self._point else ()):
-            self._point = self._aimed(keys) if keys else None
+        if keys != {number: set(point.keys) for number, point in self._points.items()}:
+            self._points = self._aimed(keys) if keys else {}
         self.cuts = {
             i: [own.priced(self.multipliers[i], self._rows, next(self._states)) for own in cuts[i]]
             for i in self.multipliers
             if cuts.get(i)
         }
         for own in itertools.chain(*self.cuts.values()):
-            if self._point and own.has_point:
-                own.follow(self._point)
+            if own.point is not None:
+                own.follow(self._points[own.point])
         self._choices = {
             i: [(c.constraints, c.choose) for c in own] for i, own in self.cuts.items()
         }
@@ -157,23 +160,24 @@ class Ascent:
         self.dual.report()
         return self
 
-    def _aimed(self, keys: set[int]) -> Point:
-        """A point near the solution that one more step with the cuts so far finds."""
+    def _aimed(self, keys: dict[int, set[int]]) -> dict[int, Point]:
+        """Points near the solution that one more step with the cuts so far finds."""
         self._adam.prepare(_AIMING, 0)
         self._forward(solution := Average())
         self._budget.spend(self._step_work / 2)
-        return Point(self.dual.relaxation, keys).near(solution.z)
+        relaxation = self.dual.relaxation
+        return {n: Point(relaxation, own).near(solution.z) for n, own in sorted(keys.items())}
 
     def states(self) -> list[Tensor]:
         """All its variables, ``[batch, variables, rows]``. The first are those of each block."""
         states = [own.stored() for own in self.multipliers.values()]
         states += self.ball.states() if self.ball else []
         states += [own.state for cuts in self.cuts.values() for own in cuts]
-        return states + ([self._point.state] if self._point else [])
+        return states + [point.state for point in self._points.values()]
 
     def resumed(self, dual: DualFunction, start: WarmStart) -> Ascent:
         """An ascent of the same kind for other rows."""
-        return Ascent(dual, self.cuts, ball=self.ball is not None, start=start, point=self._point)
+        return Ascent(dual, self.cuts, ball=self.ball is not None, start=start, points=self._points)
 
     @property
     def lower(self) -> Tensor:
@@ -223,8 +227,8 @@ class Ascent:
         """Runs the surrogate on its minimiser, and moves each multiplier as it gets there."""
         step = self.ball.minimiser() if self.ball else self.dual.plane.step
         xs, zs = dict[int, Tensor](), {INPUT: step}
-        if self._point:
-            self._point.begin_sweep()
+        for point in self._points.values():
+            point.begin_sweep()
 
         def activate(i: int, x: Tensor) -> Tensor:
             if i not in self.multipliers:
@@ -245,10 +249,13 @@ class Ascent:
             average.add(xs, zs, {i: self.weight(i) for i in xs})
 
 
-def _point_keys(cuts: CutsByBlock, blocks: Iterable[int]) -> set[int]:
-    """The sources on which the cuts of these blocks need a point."""
-    every = (own for i in blocks for own in cuts.get(i, ()) if own.has_point)
-    return {key for own in every for key in own.constraints.sources}
+def _point_keys(cuts: CutsByBlock, blocks: Iterable[int]) -> dict[int, set[int]]:
+    """The sources of each point that the cuts of these blocks need, by its number."""
+    keys: dict[int, set[int]] = {}
+    for own in (own for i in blocks for own in cuts.get(i, ())):
+        if own.point is not None:
+            keys.setdefault(own.point, set()).update(own.constraints.sources)
+    return keys
 
 
 def _passed(lower: Tensor, goal: float | None, step: int) -> bool:

@@ -60,8 +60,8 @@ class Cuts(ABC):
     calls: int = 0
     #: The most numbers that a row takes in any tensor of theirs, if that exceeds the block's size.
     width: int = 0
-    #: Whether their parameters are the ascent's point, which a priced copy is told to ``follow``.
-    has_point: ClassVar[bool] = False
+    #: If their parameters are a point, its number. All cuts with that number ``follow`` the same.
+    point: int | None = None
     #: A priced copy has both parts of the ``state``, and whether each cut's lead neuron is relaxed.
     theta: Tensor
     parameters: Tensor

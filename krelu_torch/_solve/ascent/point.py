@@ -1,4 +1,4 @@
-"""The point ``p`` at which a row's fan-in cuts are exact. The cuts of all blocks share it.
+"""The point ``p`` at which a row's fan-in cuts are exact. Several blocks may share it.
 
 Each variable ``v`` that they read is scaled to lie between -1 and 1. A cut is tight where ``v = p``
 is a corner, and it loses ``|weight| (1 - p v)`` for each variable. So
@@ -6,7 +6,7 @@ is a corner, and it loses ``|weight| (1 - p v)`` for each variable. So
     d bound / d p  =  v  times a sum of absolute weights,
 
 and ``p`` starts near the relaxation's solution and moves along ``v``. This leaves out how ``p``
-moves each cut's kink, which would cost one more product and gains almost nothing.
+moves each cut's kink, which costs one more product and is up to the cuts.
 """
 
 from __future__ import annotations

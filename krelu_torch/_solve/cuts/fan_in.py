@@ -1,6 +1,13 @@
 """Each row's own cuts over the neurons' inputs. ``_proof/cuts/fan_in.py`` has the inequality.
 
-Their parameters are the ascent's ``Point``, which the cuts of all blocks share.
+Their parameters are a ``Point``. On the input and the noise, a solution lies near a corner, and all
+blocks share that point. Earlier outputs ``z`` lie inside their box, so a block that reads those
+has a point of its own. With ``mu`` for the multipliers, and ``W`` for the block's weights, that
+point also follows how it moves the kink ``K``:
+
+    d bound / d p  =  (inputs - middle) |W|^T (mu b / 2)  -  radius W^T (mu d cut / d K).
+
+Where ``K`` is clamped to a neuron's bounds the second term is truly zero, but the ascent keeps it.
 """
 
 from __future__ import annotations
@@ -16,6 +23,8 @@ from krelu_torch._proof.dual.constraints import CutChoice
 
 from ..ascent.adam import Adam, climb
 from ..ascent.cuts import Cuts
+from ..ascent.multipliers import TINY
+from ..ascent.point import PACE as POINT_PACE
 from ..ascent.point import Point
 from ..problem import COPIES_FOR_CUTS, Problem
 
@@ -26,25 +35,34 @@ _PACE = 1.7
 # The first theta, for a neuron whose bounds fill its box.
 _FIRST_THETA = 0.35
 
+# The number of the point that most blocks share.
+_SHARED = -1
+
 
 class FanInCuts(Cuts):
     constraints: FanInConstraints
-    rank, follows_bounds, has_point = 1, True, True
+    rank, follows_bounds = 1, True
+
+    @staticmethod
+    def suit(problem: Problem, i: int) -> bool:
+        """Whether block i can have them, and has the memory if the blocks before it do too."""
+        relaxation, block = problem.relaxation, problem.relaxation.blocks[i]
+        if not (relaxation.region.is_box and block.is_hinge and block.size):
+            return False
+        stored = sum(relaxation.fan_in_cost(j)[1] for j in (*relaxation.before(i), i))
+        return COPIES_FOR_CUTS * stored <= problem.budget.memory
 
     @classmethod
     def make(cls, problem: Problem, i: int, steps: int = 0) -> Cuts | None:
-        relaxation, block = problem.relaxation, problem.relaxation.blocks[i]
-        if not (relaxation.region.is_box and block.is_hinge and block.size):
-            return None
-        stored = sum(relaxation.fan_in_cost(j)[1] for j in (*relaxation.before(i), i))
-        if COPIES_FOR_CUTS * stored > problem.budget.memory:
-            return None
-        if not relaxation.map.fan_in(i).links.widths:
+        relaxation = problem.relaxation
+        if not (cls.suit(problem, i) and relaxation.map.fan_in(i).links.widths):
             return None
         own = FanInConstraints(relaxation, i)
         # The first theta is larger, the nearer the box comes to the neuron's own bounds.
         cuts = cls(own, _FIRST_THETA * own.fill)
-        cuts.products, cuts.calls = 3 * own.weights.products, 3 * own.weights.calls
+        is_own = relaxation.before(i) and not relaxation.map.noisy_for_cuts(i)
+        cuts.point, count = (i, 4) if is_own else (_SHARED, 3)
+        cuts.products, cuts.calls = count * own.weights.products, count * own.weights.calls
         cuts.width = own.parameters
         return cuts
 
@@ -65,7 +83,12 @@ class FanInCuts(Cuts):
         toward = own.sizes.times(self._point.part(self._point.toward, own.sources))
         cuts = toward, own.moved, own.at_middle, own.below, own.above, own.reach
         moments = adam.operands((self, "theta"), self.theta, _PACE)
-        return _advance_theta(x, z, self.weight, self.relaxed, self.theta, *cuts, *moments)
+        operands = self.weight, self.relaxed, self.theta, self.point != _SHARED, *cuts, *moments
+        z, *on_kink = _advance_theta(x, z, *operands)
+        if on_kink:
+            on_point = own.weights.transposed_times(on_kink[0])
+            _move_kinks(self.parameters, on_point, own.on_inputs, POINT_PACE * adam.rate)
+        return z
 
 
 @fused
@@ -75,6 +98,7 @@ def _advance_theta(
     weight: Tensor,
     relaxed: Tensor,
     theta: Tensor,
+    with_kinks: bool,
     toward: Tensor,
     moved: Tensor,
     at_middle: Tensor,
@@ -82,11 +106,23 @@ def _advance_theta(
     above: Tensor,
     reach: Tensor,
     *moments: Any,
-) -> Tensor:
+) -> tuple[Tensor, ...]:
+    """Returns ``z``, and perhaps the bound's gradient in each cut's kink."""
     kink, a, half_b = touching(moved, at_middle, below, above)
     on_chord = (weight * relaxed).neg_().relu_()
-    twice_y = (x - kink).add_(reach).sub_(toward)
-    violation = (z - a * (x + below)).addcmul_(half_b, twice_y, value=-1).mul_(on_chord.sign())
-    z = torch.addcmul(z, violation, theta, value=-1)
+    twice_y, from_lower = (x - kink).add_(reach).sub_(toward), x + below
+    violation = (z - a * from_lower).addcmul_(half_b, twice_y, value=-1).mul_(on_chord.sign())
+    found = [torch.addcmul(z, violation, theta, value=-1)]
+    if with_kinks:
+        # -d cut / d K in units of b / 2. Its formula depends on the side of zero that K is on.
+        right = kink.sign().relu_()
+        run = (above - kink).lerp_(kink + below, right)
+        rate = 1 - twice_y.lerp(2 * from_lower - twice_y, right).div_(run)
+        found.append(rate.mul_(half_b * on_chord * theta))
     climb(theta, violation * on_chord, *moments).clamp_(0, 1)
-    return z
+    return tuple(found)
+
+
+@fused
+def _move_kinks(point: Tensor, on_point: Tensor, on_inputs: Tensor, size: float) -> None:
+    point.add_((on_point / (on_inputs + TINY)).clamp_(-1, 1), alpha=size).clamp_(-1, 1)

@@ -22,7 +22,6 @@ from ..ascent.ascent import Ascent
 from ..ascent.multipliers import Triangles
 from ..krelu.grouping import GroupRecipe
 from ..problem import Problem
-from .fan_in import FanInCuts
 from .paying import paying
 from .separation import Separator, Solution, cut_variables, cutting_planes
 from .separators import InGroups, over_inputs
@@ -46,10 +45,10 @@ class Cutter:
         after two rounds, and no further one begins past the ``budget``.
         """
         self._ascent, plain = ascent, float(ascent.run(tuning.CUTS_SETTLING).lower)
-        # A block with fan-in cuts already has those over its inputs, for each node's own solution.
-        fan_in = {i for i, own in ascent.cuts.items() if any(isinstance(c, FanInCuts) for c in own)}
+        # On the noise, a neuron's own cut is long, and hardly better than the node's fan-in cut.
+        affine = ascent.dual.relaxation.map
         separators: dict[int, list[Separator]] = {
-            i: [groups] if i in fan_in else [over_inputs, groups]
+            i: [groups] if i in ascent.cuts and affine.noisy_for_cuts(i) else [over_inputs, groups]
             for i, groups in self._in_groups.items()
         }
         for number in cutting_planes(self, separators, tuning.CUT_ROUNDS, tuning.LEAST_REMOVED):

@@ -88,7 +88,8 @@ class Rounds:
         problem, blocks = self._problem, self._problem.blocks_with(FanInCuts)
         left = max(tuning.SMALL_MAKING * len(self._query), tuning.MAKING_FRACTION * budget.usable)
         for i in problem.relaxation.before(problem.relaxation.output):
-            if i not in blocks and (work := problem.relaxation.fan_in_cost(i)[0]) <= left:
+            is_new = i not in blocks and FanInCuts.suit(problem, i)
+            if is_new and (work := problem.relaxation.fan_in_cost(i)[0]) <= left:
                 blocks, left = blocks | {i}, left - work
         problem.use(FanInCuts, blocks)
 

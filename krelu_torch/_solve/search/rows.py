@@ -17,6 +17,7 @@ from .. import tuning
 from ..ascent.adam import Schedule
 from ..ascent.ascent import Ascent
 from ..bounding import ball_pays
+from ..cuts.fan_in import FanInCuts
 from ..problem import Problem
 from ..query import Query
 from .neurons import NeuronSearch
@@ -38,10 +39,6 @@ class RowSearch:
     def __init__(self, query: Query, problem: Problem, rows: Tensor) -> None:
         self._query, self._problem, relaxation = query, problem, problem.relaxation
         self._rows = OutputRows(relaxation, rows)
-        steps = tuning.ROW_STEPS_WITH_CUTS if problem.cuts_for(self._rows) else tuning.ROW_STEPS
-        steps = steps if query.graph.piecewise_linear else tuning.ROW_STEPS_ON_CURVES
-        rate = tuning.ROW_RATE / sum(block.size for block in relaxation.blocks)
-        self._step = Schedule(steps, sorted([rate, *tuning.ROW_RATE_LIMITS])[1])
         self._on_host = relaxation.is_multiplied and len(query) == 1
 
     def run(self, budget: Budget, k: int) -> bool:
@@ -95,10 +92,20 @@ class RowSearch:
         search.run(budget, torch.ones_like(targets.lower), finished)
         return targets is self._rows and not len(tree) and not is_halved()
 
+    def _node_schedule(self, has_sparse_cuts: bool) -> Schedule:
+        problem, steps = self._problem, tuning.ROW_STEPS
+        if not self._query.graph.piecewise_linear:
+            steps = tuning.ROW_STEPS_ON_CURVES
+        elif problem.blocks_with(FanInCuts) and not has_sparse_cuts:
+            steps = tuning.ROW_STEPS_WITH_CUTS
+        rate = tuning.ROW_RATE / sum(block.size for block in problem.relaxation.blocks)
+        return Schedule(steps, sorted([rate, *tuning.ROW_RATE_LIMITS])[1])
+
     def _begin(self, targets: OutputRows, start: Schedule | Ascent) -> None:
+        step = self._node_schedule(isinstance(start, Ascent))
         try:
             self._search = search = NeuronSearch(
-                self._problem, targets, start, self._step, self._query.goal
+                self._problem, targets, start, step, self._query.goal
             )
         finally:
             targets.record()
@@ -134,11 +141,7 @@ class RowSearch:
             worst = tree.bound.masked_fill(tree.root != root, math.inf).argmin()
             ascent = first.ascent_at(worst[None, None])
             cutting = own.fraction(tuning.CUTTING_FRACTION)
-            # A short search gains slowly at first, so it underrates what a doubling is worth.
-            worth = max(
-                float(doubling[root]), tuning.DOUBLING * float(ascent.run(self._step).best_split())
-            )
-            if not cutter.add_cuts(ascent, worth, cutting):
+            if not cutter.add_cuts(ascent, float(doubling[root]), cutting):
                 return False
             row = OutputRows(self._problem.relaxation, self._rows.rows[:, root : root + 1])
             self._begin(row, Ascent(row.dual(), ascent.cuts).run(tuning.ROOT_WITH_SPARSE_CUTS))
