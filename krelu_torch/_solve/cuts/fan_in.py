@@ -83,8 +83,9 @@ class FanInCuts(Cuts):
         toward = own.sizes.times(self._point.part(self._point.toward, own.sources))
         cuts = toward, own.moved, own.at_middle, own.below, own.above, own.reach
         moments = adam.operands((self, "theta"), self.theta, _PACE)
-        operands = self.weight, self.relaxed, self.theta, self.point != _SHARED, *cuts, *moments
-        z, *on_kink = _advance_theta(x, z, *operands)
+        z, *on_kink = _advance_theta(
+            x, z, self.weight, self.relaxed, self.theta, self.point != _SHARED, *cuts, *moments
+        )
         if on_kink:
             on_point = own.weights.transposed_times(on_kink[0])
             _move_kinks(self.parameters, on_point, own.on_inputs, POINT_PACE * adam.rate)
