@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import krelu_torch as kr
+from krelu_torch._base.fusion import pending
 from krelu_torch._model.layers import affine
 from krelu_torch._proof.crown import backsubstitution, passes, relevance
 from krelu_torch._proof.crown.chain import Chain
@@ -360,3 +361,17 @@ def test_a_large_dense_layer_gives_the_same_in_parts(monkeypatch):
     expected = net.bounds(ball)
     monkeypatch.setattr(affine, "_CACHED_ENTRIES", 60)
     torch.testing.assert_close(net.bounds(ball), expected)
+
+
+@pytest.mark.parametrize("mode", ["off", "wait"])
+@torch.no_grad()
+def test_each_image_of_a_chain_pays_for_its_own_dead_neurons(mode, monkeypatch):
+    """On an interval around zero a square's lines are flat, and its gap grows with the interval."""
+    layers = nn.Conv2d(1, 1, 1, bias=False), Apply(torch.square), nn.Conv2d(1, 1, 2, bias=False)
+    model, x = nn.Sequential(*layers, nn.ReLU()), torch.zeros(2, 1, 4, 4)
+    model[0].weight.fill_(1), model[2].weight.fill_(1)
+    monkeypatch.setattr(pending, "mode", mode), force_chain(monkeypatch)
+    with spying(Chain, "substitute") as chained:
+        found = kr.wrap(model, x).bounds(kr.Ball(x, [0.01, 1.0]))
+    assert chained.called
+    assert (found.upper.flatten(1) >= torch.tensor([[4e-4], [4.0]])).all()

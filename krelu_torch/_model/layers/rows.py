@@ -33,7 +33,8 @@ class Window:
     size: Pair = (1, 1)
     stride: Pair = (1, 1)
     offset: Pair = (0, 0)
-    _entries: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
+    #: By the count of planes: the owners that were last read for, and the flat entries for those.
+    _entries: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def corners(self) -> Tensor:
@@ -56,11 +57,12 @@ class Window:
         """Reads each tile's patch from its ``owner``. Entries outside the image are arbitrary."""
 
         def by_index() -> Tensor:
-            if (planes := math.prod(images.shape[1:-2])) not in self._entries:
+            planes = math.prod(images.shape[1:-2])
+            if planes not in self._entries or self._entries[planes][0] is not owner:
                 starts = owner[:, None] * planes + torch.arange(planes, device=owner.device)
                 entries = starts[:, :, None] * math.prod(self.image) + self.cells[0][:, None]
-                self._entries[planes] = entries.flatten()
-            return images.reshape(-1).index_select(0, self._entries[planes])
+                self._entries[planes] = owner, entries.flatten()
+            return images.reshape(-1).index_select(0, self._entries[planes][1])
 
         assert images.shape[-2:] == self.image
         return patches_of(by_index, images, owner, self.corners, self.size)
