@@ -27,6 +27,11 @@ from .maps import Activate, AffineMap, BySource, FanIn, Relax, dot, in_order, ke
 
 # So many neurons show which of two boxes is the tighter one.
 _SAMPLE = 24
+# A search drives many ``z`` to zero, where cuts on them lose nothing. So the noise has to be so
+# many times tighter in the first layer, and behind layers that keep their ``z``.
+_CLEARLY, _CLEARLY_LATER = 1.12, 1.4
+# With fewer unstable neurons than this for each active one, the two boxes differ only further on.
+_MOSTLY_STABLE = 0.5
 
 
 class GraphMap(AffineMap):
@@ -158,15 +163,24 @@ class GraphMap(AffineMap):
     def noisy_before(self, i: int) -> list[int]:
         """The blocks before block i whose noise makes a tighter box than their ``z``.
 
-        As a rule it does. But a first layer's ``z`` can nearly fill its box, if each neuron reads
-        only a few inputs. No proof rests on this choice.
+        As a rule it does. But the first layers' ``z`` can nearly fill their box, if each neuron
+        reads only a few inputs. No proof rests on this choice.
         """
         hinges = [j for j in self.upstream[i] if self.sizes[j] and self.blocks[j].is_hinge]
-        if hinges and (first := hinges[0]) not in self._is_noisy:
-            reader = next(j for j in (*hinges, i) if first in self.upstream[j])
-            with_noise, without = (self.reach_on_box(reader, 0, own) for own in ([first], []))
-            self._is_noisy[first] = with_noise < without
-        return [j for j in hinges if self._is_noisy.get(j, True)]
+        for place, j in enumerate(hinges):
+            if j not in self._is_noisy:
+                reader = next(later for later in (*hinges, i) if j in self.upstream[later])
+                self._is_noisy[j] = self._gains_by_noise(j, reader, is_first=not place)
+            if self._is_noisy[j]:
+                return hinges[place:]
+        return []
+
+    def _gains_by_noise(self, j: int, reader: int, *, is_first: bool) -> bool:
+        block = self.blocks[j]
+        if is_first and block.size < _MOSTLY_STABLE * block.linear.shape[1]:
+            return True
+        with_noise, without = (self.reach_on_box(reader, 0, own) for own in ([j], []))
+        return with_noise * (_CLEARLY if is_first else _CLEARLY_LATER) < without
 
     def reach_on_box(self, i: int, kept: int, noisy: Collection[int]) -> float:
         """The summed widths of some of block i's neurons, on the box of these sources."""
