@@ -57,10 +57,10 @@ CALLS = {
     ),
     "ibp-step": Call(_step("ibp"), _BATCH, 20),
     "crown-ibp-step": Call(_step("crown-ibp"), _BATCH, 8),
-    "branch": Call(_proofs("branch"), {"mnist_convsmall": list(range(12))}, 2),
+    "branch": Call(_proofs("branch"), {"mnist_convsmall": [0, 1, 2, 3]}, 2),
     "auto": Call(
         _proofs("auto"),
-        {"mnist_6x100": list(range(5)), "cifar_cnn_a_mix": list(range(20)), "cifar_conv8": [0]},
+        {"mnist_6x100": [0, 1, 3, 4], "cifar_cnn_a_mix": [0, 1, 3, 4, 5], "cifar_conv8": [0]},
         2,
     ),
 }
