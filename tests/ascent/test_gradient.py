@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import krelu_torch as kr
+from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._proof.trees.neurons import NeuronTree, Split
 from krelu_torch._solve.ascent import adam, cuts, multipliers, point
 from krelu_torch._solve.ascent.adam import Schedule
@@ -26,13 +27,14 @@ def with_a_split(problem):
     return Ascent(dual, start=WarmStart(states, [torch.ones(1, 1, 2).double()] * 2))
 
 
-@pytest.mark.parametrize("kind", ["alpha", "beta", "fan-in", "windows"])
+@pytest.mark.parametrize("kind", ["alpha", "beta", "fan-in", "noise", "windows"])
 @torch.no_grad()
 def test_the_gradient_is_that_of_the_bound(kind, monkeypatch):
     activation = (lambda: Apply(HINGES["pool"])) if kind == "windows" else nn.ReLU
     model = dense(4, 6, 6, 1, activation=activation).double()
     problem, gradients = relaxed(model, kr.Ball(torch.zeros(1, 4).double(), 1))[1], []
-    kinds = {"fan-in": fan_in.FanInCuts, "windows": WindowCuts}
+    kinds = {"fan-in": fan_in.FanInCuts, "noise": fan_in.FanInCuts, "windows": WindowCuts}
+    monkeypatch.setattr(GraphMap, "_gains_by_noise", lambda *_, **__: kind == "noise")
     if kind in kinds:
         problem.use(kinds[kind], range(problem.relaxation.output))
     ascent = with_a_split(problem) if kind == "beta" else problem.ascent(first_row(problem))
@@ -50,7 +52,7 @@ def test_the_gradient_is_that_of_the_bound(kind, monkeypatch):
 
     for module in (adam, multipliers, cuts, fan_in):
         monkeypatch.setattr(module, "climb", noting)
-    monkeypatch.setattr(point, "PACE", 0.0)
+    monkeypatch.setattr(point, "PACE", 0.0), monkeypatch.setattr(fan_in, "POINT_PACE", 0.0)
     ascent.run(Schedule(1))
 
     def bound_at(state, neuron, change):
