@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -130,12 +131,16 @@ class Writes(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.makers, self.changed, self.faults = {}, {}, set()
+        # A weak reference keeps a storage's address from going to one that is made unseen.
+        self._addresses = {}
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         (part, frame), result = part_of(sys._getframe(1)), function(*args, **(kwargs or {}))
         given = [t.untyped_storage()._cdata for t in tree_leaves(args) if torch.is_tensor(t)]
         if part == "_solve" and function._schema.is_mutable and self.makers.get(given[0]) != part:
             self.changed[given[0]] = frame.f_code.co_name
+            changed = next(filter(torch.is_tensor, tree_leaves(args)))
+            self._addresses[given[0]] = StorageWeakRef(changed.untyped_storage())
         elif part == "_proof":
             self.faults |= {
                 (self.changed[t], frame.f_code.co_name) for t in given if t in self.changed
