@@ -92,6 +92,9 @@ class Declarations:
             flat = flat * size + place
         return self._known.setdefault(word, (kind, flat))
 
+    def input_name(self, number: int) -> str:
+        return f"X_{number}"
+
     def count(self, kind: str) -> int:
         if (shape := self.shape(kind)) is not None:
             return math.prod(shape)

@@ -1,9 +1,10 @@
-"""Formulas of linear constraints, multiplied out into boxes that each have alternatives."""
+"""Formulas of linear constraints, multiplied out into alternatives, and the cases made of those."""
 
 from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -24,29 +25,36 @@ Variable = tuple[str, int]
 Number = int | Fraction
 
 
+def size_of(number: Number) -> Number:
+    """``abs``, which loses the type."""
+    return -number if number < 0 else number
+
+
 class Row:
     """The sum of ``coefficient * variable`` is at most ``limit``, or below it if ``strict``.
 
     Its numbers are exactly those of the file. ``nearest`` has them as floats, and ``bound`` says
-    what it comes to if it is about one input alone. Rows are equal only if they are identical.
+    what it comes to if it is about one input alone. It ``joins_inputs`` if it is about several, and
+    no output. Rows are equal only if they are identical.
     """
 
-    __slots__ = ("bound", "limit", "nearest", "strict", "terms")
+    __slots__ = ("bound", "joins_inputs", "limit", "nearest", "strict", "terms")
 
     def __init__(self, terms: tuple[tuple[Variable, Number], ...], limit: Number, strict: bool):
         self.terms, self.limit, self.strict = terms, limit, strict
         self.nearest = tuple((name, float(factor)) for name, factor in terms), float(limit)
         (((letter, index), factor), *others) = terms
         self.bound = None
+        self.joins_inputs = bool(others) and all(name[0] == "X" for name, _ in terms)
         if letter == "X" and not others:
-            end = limit if abs(factor) == 1 else Fraction(limit) / max(factor, -factor)
-            self.bound = (index, factor > 0), _End.at(end, strict)
+            end = limit if abs(factor) == 1 else Fraction(limit) / size_of(factor)
+            self.bound = (index, factor > 0), End.at(end, strict)
 
     def holds(self, total: Number) -> bool:
         return total < self.limit if self.strict else total <= self.limit
 
 
-class _End(NamedTuple):
+class End(NamedTuple):
     """An upper limit on an input, or on its negative. The tighter of two is the smaller.
 
     ``outer`` is the float at or above it, and ``inner`` the largest float that it allows.
@@ -58,7 +66,7 @@ class _End(NamedTuple):
     closed: bool
 
     @staticmethod
-    def at(exact: Number, strict: bool) -> _End:
+    def at(exact: Number, strict: bool) -> End:
         nearest = float(exact)
         top, bottom = nearest.as_integer_ratio()
         excess = top * exact.denominator - exact.numerator * bottom
@@ -66,11 +74,27 @@ class _End(NamedTuple):
         inner = (
             math.nextafter(nearest, -math.inf) if excess > 0 or (strict and not excess) else nearest
         )
-        return _End(outer, inner, exact, not strict)
+        return End(outer, inner, exact, not strict)
 
 
-#: The tightest limits, by an input's number and whether it is its upper one.
-_Ends = dict[tuple[int, bool], _End]
+#: An input's number, and whether its upper limit is meant.
+Side = tuple[int, bool]
+#: The tightest limits.
+Ends = dict[Side, End]
+
+
+class Polytope(NamedTuple):
+    """All that a case says of the inputs alone, exactly as it is written."""
+
+    ends: Ends
+    rows: tuple[Row, ...]
+
+    def holds(self, inputs: Sequence[Number]) -> bool:
+        for (index, is_upper), end in self.ends.items():
+            value = inputs[index] if is_upper else -inputs[index]
+            if value > end.exact or (value == end.exact and not end.closed):
+                return False
+        return all(row.holds(sum(c * inputs[i] for (_, i), c in row.terms)) for row in self.rows)
 
 
 @dataclass
@@ -79,6 +103,9 @@ class Case:
 
     The box is not empty, and ``lower`` and ``upper`` are rounded outwards. The floats that really
     lie in it are from ``least`` to ``most``. For an input that is fixed at 0.1 there are none.
+
+    If rows join inputs, every alternative has the same ones, and the box is one around the
+    ``polytope`` that they make. That may be empty.
     """
 
     lower: np.ndarray
@@ -86,6 +113,9 @@ class Case:
     least: np.ndarray
     most: np.ndarray
     alternatives: list[tuple[Row, ...]] = field(default_factory=list)
+    polytope: Polytope | None = None
+    #: With a polytope, the exact ends of the box.
+    ends: Ends | None = None
 
 
 class Formula(NamedTuple):
@@ -98,11 +128,21 @@ class Formula(NamedTuple):
 TRUE, FALSE = Formula(()), Formula((), ())
 
 
+def comparison(terms: tuple[tuple[Variable, Number], ...], limit: Number, strict: bool) -> Formula:
+    """The formula of one row. It raises ``OverflowError`` if float64 cannot hold its numbers."""
+    if not terms:
+        return TRUE if limit > 0 or not (limit or strict) else FALSE
+    row = Row(terms, limit, strict)
+    if any(abs(factor) < sys.float_info.min for _, factor in row.nearest[0]):
+        raise OverflowError("a coefficient is too small for float64")
+    return Formula((row,))
+
+
 class Algebra:
     """Joins one file's formulas, within the limits. ``tick`` is called as the work goes on."""
 
     def __init__(self, path: PathLike, tick: Callable[[], None]) -> None:
-        self._path, self._tick = path, tick
+        self.path, self.tick = path, tick
         # Counted over the whole file, so that many large products are refused as quickly as one.
         self._multiplied = 0
 
@@ -113,103 +153,25 @@ class Algebra:
             return Formula(shared, *choices)
         count = math.prod(map(len, choices))
         self._multiplied += count and sum(sum(map(len, c)) * (count // len(c)) for c in choices)
-        self._check_size(line, count, self._multiplied)
+        self.check_size(line, count, self._multiplied)
         products = []
         for chosen in itertools.product(*choices):
             products.append(tuple(itertools.chain(*chosen)))
-            self._tick()
+            self.tick()
         return Formula(shared, products)
 
     def any_of(self, parts: list[Formula], line: int | None) -> Formula:
-        self._check_size(
+        self.check_size(
             line,
             sum(len(part.alternatives) for part in parts),
             sum(len(part.shared) + len(rows) for part in parts for rows in part.alternatives),
         )
         return Formula((), [(*part.shared, *rows) for part in parts for rows in part.alternatives])
 
-    def cases(self, formula: Formula, inputs: int) -> list[Case]:
-        """The formula's boxes that are not empty."""
-        shared_bounds, shared_rows = _sorted_out(formula.shared)
-        self._check_size(None, 0, len(shared_rows) * len(formula.alternatives))
-        shared_ends, shared_box = _tightest(shared_bounds, {}), None
-        if _is_empty(shared_ends, {}):
-            return []
-        cases: dict[tuple[Row, ...], Case | None] = {}
-        for alternative in formula.alternatives:
-            bounds, rows = _sorted_out(alternative)
-            if bounds not in cases:
-                # A box takes memory for every input, however few of them it names.
-                self._check_size(None, 0, (len(cases) + 1) * inputs // 4)
-                ends = _tightest(bounds, shared_ends)
-                cases[bounds] = None
-                if not _is_empty(ends, shared_ends):
-                    self._check_bounded(ends, shared_ends, inputs)
-                    shared_box = shared_box or _bounded(_unbounded(inputs), shared_ends)
-                    cases[bounds] = _bounded(shared_box, ends)
-            if (case := cases[bounds]) is not None:
-                case.alternatives.append(shared_rows + rows)
-            self._tick()
-        return [case for case in cases.values() if case is not None]
-
-    def _check_bounded(self, ends: _Ends, shared: _Ends, inputs: int) -> None:
-        """It comes before any box is made, as a short file can declare very many inputs."""
-        if len(shared) + sum(side not in shared for side in ends) < 2 * inputs:
-            sides = ((index, upper) for index in itertools.count() for upper in (False, True))
-            index = next(side for side in sides if side not in ends and side not in shared)[0]
-            cause = f"X_{index} needs a lower and an upper bound; is the file truncated?"
-            raise FormatError(self._path, cause)
-
-    def _check_size(self, line: int | None, alternatives: int, constraints: int) -> None:
+    def check_size(self, line: int | None, alternatives: int, constraints: int) -> None:
         if alternatives > MOST_ALTERNATIVES or constraints > MOST_CONSTRAINTS:
             cause = (
                 f"the property multiplies out to more than {MOST_ALTERNATIVES:,} alternatives or "
                 f"{MOST_CONSTRAINTS:,} constraints; split it into several files"
             )
-            raise FormatError(self._path, cause, line)
-
-
-def _sorted_out(rows: Sequence[Row]) -> tuple[tuple[Row, ...], tuple[Row, ...]]:
-    """The rows that bound one input, and the others."""
-    bounds: list[Row] = []
-    others: list[Row] = []
-    for row in rows:
-        (others if row.bound is None else bounds).append(row)
-    return tuple(bounds), tuple(others)
-
-
-def _tightest(bounds: tuple[Row, ...], shared: _Ends) -> _Ends:
-    """Those of the ``bounds`` that are tighter than each other, and than the ``shared`` ones."""
-    ends: _Ends = {}
-    for row in bounds:
-        assert row.bound is not None
-        side, end = row.bound
-        if (known := ends.get(side) or shared.get(side)) is None or end < known:
-            ends[side] = end
-    return ends
-
-
-def _is_empty(ends: _Ends, shared: _Ends) -> bool:
-    """Whether, in exact arithmetic, one of the ``ends`` has passed the one opposite it."""
-    for (index, is_upper), end in ends.items():
-        other = ends.get((index, not is_upper)) or shared.get((index, not is_upper))
-        if other is not None and end.inner + other.inner < 0:
-            width = end.exact + other.exact
-            if width < 0 or not (width or (end.closed and other.closed)):
-                return True
-    return False
-
-
-def _unbounded(inputs: int) -> Case:
-    far = np.full(inputs, np.inf)
-    return Case(-far, far, -far, far)
-
-
-def _bounded(box: Case, ends: _Ends) -> Case:
-    case = Case(box.lower.copy(), box.upper.copy(), box.least.copy(), box.most.copy())
-    for (index, is_upper), end in ends.items():
-        if is_upper:
-            case.upper[index], case.most[index] = end.outer, end.inner
-        else:
-            case.lower[index], case.least[index] = 0 - end.outer, 0 - end.inner
-    return case
+            raise FormatError(self.path, cause, line)

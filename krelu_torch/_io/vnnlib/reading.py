@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 import itertools
 import re
-import sys
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -14,9 +13,11 @@ from krelu_torch._base.resources import Budget
 
 from .. import kinds
 from ..files import FormatError, PathLike, as_text, read_bytes
+from .boxes import cases_of
 from .brackets import Bracket, brackets
 from .declarations import Declarations
-from .formulas import FALSE, TRUE, Algebra, Case, Formula, Number, Row, Variable
+from .formulas import FALSE, TRUE, Algebra, Case, Formula, Number, Variable, comparison
+from .polytopes import UnboundedError
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,9})?", re.ASCII)
 # Enough for any float64 that is written out in full. Longer numbers only cost time.
@@ -87,7 +88,17 @@ class _Reader:
                 raise self._error(command, f"{cause}: {head[:40]}")
         inputs, outputs = (self._declared.count(kind) for kind in "XY")
         formula = self._algebra.all_of(formulas, line)
-        return Property(inputs, outputs, self._algebra.cases(formula, inputs), self._declared)
+        try:
+            cases = cases_of(formula, inputs, self._algebra, self._budget)
+        except UnboundedError as error:
+            index, is_upper = error.side
+            cause = (
+                f"{self._declared.input_name(index)} needs a lower and an upper bound, but no "
+                f"{'upper' if is_upper else 'lower'} one is stated or follows from the constraints "
+                "on inputs; add one, or is the file truncated?"
+            )
+            raise FormatError(self._path, cause) from None
+        return Property(inputs, outputs, cases, self._declared)
 
     def _tick(self) -> None:
         self._steps += 1
@@ -154,12 +165,16 @@ class _Reader:
 
     def _compound(self, formula: Bracket, negated: bool) -> Formula:
         head, items = self._call(formula)
+        if len(items) == 2 and isinstance(items[0], str) and items[0] in _COMPARISONS:
+            # Some benchmarks' scripts write the sign between its terms.
+            head, items = items[0], [head, items[1]]
         if head == "!=" and len(items) == 2:
             head, negated = "==", not negated
         if head in _COMPARISONS and len(items) >= 2:
             terms = [self._linear(item, formula) for item in items]
+            strict = (head in ("<", ">")) != negated
             parts = [
-                self._comparison(formula, _sum(left, right, -1), sign, negated)
+                self._comparison(formula, _sum(left, right, -1), (sign > 0) != negated, strict)
                 for left, right in itertools.pairwise(terms)
                 for sign in _COMPARISONS[head]
             ]
@@ -175,21 +190,17 @@ class _Reader:
         join = self._algebra.any_of if (head == "or") != negated else self._algebra.all_of
         return join(parts, formula.line)
 
-    def _comparison(self, where: Bracket, difference: _Linear, sign: int, negated: bool) -> Formula:
-        """``sign * difference <= 0``."""
-        rising, strict = (sign > 0) != negated, (where[0] in ("<", ">")) != negated
+    def _comparison(
+        self, where: Bracket, difference: _Linear, rising: bool, strict: bool
+    ) -> Formula:
+        """The ``difference`` is at most zero if ``rising``, and else at least zero."""
         constant = difference.get(None, 0)
         terms = tuple((n, x if rising else -x) for n, x in difference.items() if n and x)
         limit = -constant if rising else constant
-        if not terms:
-            return TRUE if limit > 0 or not (limit or strict) else FALSE
         try:
-            row = Row(terms, limit, strict)
+            return comparison(terms, limit, strict)
         except OverflowError as error:
             raise self._error(where, _OUT_OF_RANGE) from error
-        if any(abs(factor) < sys.float_info.min for _, factor in row.nearest[0]):
-            raise self._error(where, _OUT_OF_RANGE)
-        return Formula((row,))
 
 
 def _sum(first: _Linear, other: _Linear, factor: Number) -> _Linear:
