@@ -12,7 +12,8 @@ import torch
 from loky import get_reusable_executor
 
 import krelu_torch as kr
-from krelu_torch._io.onnx.loading import read_onnx
+from krelu_torch._api.verification.networks import read_networks
+from krelu_torch._io.network_files import as_files
 from krelu_torch._io.vnnlib.reading import read_vnnlib
 from krelu_torch._solve.methods import Auto
 
@@ -34,8 +35,9 @@ COLUMNS = (
 
 
 def replays(instance: Instance, result: kr.Verification) -> bool:
-    x = result.inputs
-    values = {"X": x, "Y": read_onnx(instance.network, wanted=x.shape)[1](x)}
+    x, unsafe = result.inputs, read_vnnlib(instance.property)
+    files = as_files(instance.network, instance.property)
+    values = {"X": x, "Y": read_networks(files, unsafe, instance.property)(x)}
     return any(
         (case.lower <= x).all()
         and (x <= case.upper).all()
@@ -43,7 +45,7 @@ def replays(instance: Instance, result: kr.Verification) -> bool:
             sum(c * float(values[letter][i]) for (letter, i), c in terms) <= limit
             for terms, limit in (row.nearest for row in rows)
         )
-        for case in read_vnnlib(instance.property).cases
+        for case in unsafe.cases
         for rows in case.alternatives
     )
 

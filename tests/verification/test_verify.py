@@ -201,9 +201,9 @@ def test_version_two_on_a_matrix(unsafe, verdict, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("(declare-output", '(declare-hidden H Real [2] "h") (declare-output', "declare-hidden"),
-        ("(declare-output", "(declare-input C Real [2]) (declare-output", "several inputs"),
-        ("[2,2]))", "[2,2]))(declare-network M (equal-to N))", "several networks"),
+        ("(declare-output", '(declare-hidden H Real [2] "h") (declare-output', "no node has"),
+        ("(declare-output", "(declare-input C Real [2]) (declare-output", r"C\[0\] needs a lower"),
+        ("[2,2]))", "[2,2]))(declare-network M (equal-to N))", "needs a declare-input"),
         ("[2, 2]", "[2, 2] initialized", "initialized"),
         ("float32", "int8", "int8"),
         ("A[1, 1]", "A[0, 2]", "no entry"),

@@ -7,7 +7,6 @@ import math
 import os
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,9 +15,10 @@ from krelu_torch._base.errors import UnsupportedModelError
 
 from .. import kinds
 from ..files import FormatError, PathLike, read_bytes
+from .joining import Port, Ports, inputs_of, join_inputs, join_outputs, with_sizes
 from .nnet import nnet_as_onnx
 from .operators import OPERATORS
-from .outputs import FLOATS, Scores, keep_scores
+from .outputs import Scores, keep_scores
 from .patterns import Step, restored
 from .repairs import DOMAINS, opset_of, sort_nodes, upgrade
 from .runtime import Runtime, compare, compare_steps
@@ -78,6 +78,28 @@ class OnnxModule(nn.Module):
         )
 
 
+class JoinedModule(OnnxModule):
+    """A graph with several inputs. It takes them flattened and joined, or one by one.
+
+    ``input_shapes`` has their names and their shapes without the batch, in the order of the file.
+    """
+
+    input_shapes: dict[str, tuple[int, ...]]
+
+    def forward(self, x: Tensor, *others: Tensor) -> Tensor:
+        sizes = [math.prod(shape) for shape in self.input_shapes.values()]
+        given = [math.prod(part.shape[1:]) for part in (x, *others)]
+        if given not in (sizes, [sum(sizes)]):
+            own = ", ".join(f"{name} {list(shape)}" for name, shape in self.input_shapes.items())
+            raise ValueError(
+                f"the file's inputs are {own}. Pass a batch of each, or one batch "
+                f"[batch, {sum(sizes)}] of them flattened and joined in that order"
+            )
+        if others:
+            x = torch.cat([part.reshape(len(part), -1) for part in (x, *others)], 1)
+        return super().forward(x)
+
+
 @entry_point
 def load_onnx(path: PathLike, *, output: str | None = None) -> nn.Module:
     """An ONNX or .nnet file, gzipped or not, as a plain module that is ready for ``wrap``.
@@ -85,26 +107,33 @@ def load_onnx(path: PathLike, *, output: str | None = None) -> nn.Module:
     The module takes ``[batch, *module.input_shape]``. It is compared with onnxruntime on loading.
     ``output`` names one of several outputs. If that is a class, as after ArgMax, the module gives
     the scores from which it is chosen.
+
+    Several inputs become one, flattened and joined in the order of ``module.input_shapes``. Outside
+    ``wrap``, the module also takes them as separate arguments.
     """
     return read_onnx(path, output, literal=False)[0]
 
 
 def read_onnx(
-    path: PathLike, output: str | None = None, wanted: tuple[int, ...] = (), *, literal: bool = True
+    path: PathLike, output: str | None = None, ports: Ports | None = None, *, literal: bool = True
 ) -> tuple[OnnxModule, Runtime]:
-    """An input of the ``wanted`` shape sets free sizes. If it fills all rows, they are no batch.
+    """The declared ``ports`` set free sizes. If their inputs fill all rows, those are no batch.
 
     With ``literal``, the output has to be one that can be bounded as it is.
     """
     try:
-        model = _parsed(path)
-        outputs = len(model.graph.output)
-        scores = keep_scores(
-            path, model.graph, None if output is None else str(output), literal=literal
-        )
+        model = parsed_model(path)
+        outputs, ports = len(model.graph.output), ports or Ports()
+        parts = join_inputs(path, model.graph, ports)
+        ((name, (shape, dtype)),) = inputs_of(path, model.graph).items()
+        if len(ports.inputs) == 1:
+            shape = with_sizes(shape, ports.inputs[0].shape)
+        picked = None if output is None else str(output)
+        join_outputs(path, model, ports, picked, (name, shape, dtype))
+        scores = keep_scores(path, model.graph, picked, literal=literal)
         numeric = (tensor for tensor in model.graph.initializer if not tensor.string_data)
         constants = {tensor.name: _tensor(tensor) for tensor in numeric}
-        names, shape, dtype = _interface(path, model.graph)
+        names = name, model.graph.output[0].name
         steps = restored(_steps(model.graph, opset_of(model), constants), constants, names[1])
     except (FormatError, UnsupportedModelError):
         raise
@@ -118,20 +147,22 @@ def read_onnx(
     except Exception as error:
         cause = f"onnxruntime rejects it, so it may be damaged ({error})"
         raise FormatError(path, cause) from error
-    if None in shape and len(shape) - 1 <= len(wanted) <= len(shape):
-        sizes = (shape[0], *wanted[1 - len(shape) :])
-        shape = tuple(own or size for own, size in zip(shape, sizes, strict=True))
     runtime.settle_on(path, [tuple(own or size for own in shape) for size in _TRIAL_SIZES])
-    whole = shape[0] > 1 and math.prod(wanted) == math.prod(runtime.shape)
+    whole = shape[0] > 1 and ports.input_size == math.prod(runtime.shape)
     batched = len(shape) > 1 and not whole and runtime.keeps_rows_apart()
-    module = OnnxModule(steps, constants, names, shape, batched).eval()
+    if parts and shape[0] > 1 and not batched:
+        every_row = Ports((Port((math.prod(shape),)),), flat=True)
+        return read_onnx(path, output, every_row, literal=literal)
+    module = (JoinedModule if parts else OnnxModule)(steps, constants, names, shape, batched).eval()
+    if isinstance(module, JoinedModule):
+        module.input_shapes = parts
     compare(path, module, runtime.shape[batched:], runtime)
     shapes = compare_steps(path, model, steps, constants, runtime)
     _check_decision(path, scores, shapes.get(scores.name, runtime.shape), batched)
     return module, runtime
 
 
-def _parsed(path: PathLike) -> Any:
+def parsed_model(path: PathLike) -> Any:
     import onnx
 
     kinds.refuse_model_folder(path)
@@ -162,21 +193,6 @@ def _check_decision(path: PathLike, scores: Scores, shape: tuple[int, ...], batc
     if not 1 < shape[axis] == math.prod(shape[rows:]) or (rows and not axis):
         cause = f"its {scores.decides.op_type} chooses along axis {axis} of scores {list(shape)}"
         raise FormatError(path, cause + ", and not one class for an input; export the scores")
-
-
-def _interface(path: PathLike, graph: Any) -> tuple[tuple[str, str], tuple[Any, ...], Any]:
-    """The names of the input and the output, and the input's shape and NumPy type."""
-    weights = {tensor.name for tensor in graph.initializer}
-    inputs = [value for value in graph.input if value.name not in weights]
-    if len(inputs) != 1:
-        remedy = "export it with all of them joined into one" if inputs else "is it truncated?"
-        raise FormatError(path, f"it has {len(inputs)} inputs, but only one is bounded; {remedy}")
-    kind = inputs[0].type.tensor_type
-    sizes = [dim.dim_value for dim in kind.shape.dim]
-    if not sizes or kind.elem_type not in FLOATS:
-        raise FormatError(path, "the input must be floating point, and have a stated rank")
-    shape = (max(sizes[0], 1), *(size if size > 0 else None for size in sizes[1:]))
-    return (inputs[0].name, graph.output[0].name), shape, np.dtype(FLOATS[kind.elem_type]).type
 
 
 def _tensor(proto: Any) -> Tensor:

@@ -67,6 +67,11 @@ class Runtime:
         return self._run(batch).reshape(copies, -1)[0]
 
 
+def output_values(model: Any, name: str, x: np.ndarray) -> list[np.ndarray]:
+    """All of a model's outputs, where its one input has this ``name``."""
+    return [np.asarray(value) for value in _session(model, optimised=False).run(None, {name: x})]
+
+
 def _session(model: Any, *, optimised: bool) -> Any:
     import onnxruntime
 
