@@ -30,8 +30,11 @@ from ..network import Network
 from ..wrapper import captured, wrap
 from .cases import CaseQuestion, open_cases
 from .networks import Networks, read_networks
+from .pairs import Pairs
 from .substituted import Substituted
 from .witnesses import Replay
+
+_FOR_SLOPES = 0.3
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,19 @@ def _posed(
 def _decide(
     network: Network, networks: Networks, cases: list[Case], budget: Budget
 ) -> Verification:
+    """Slopes get a part of the time first, and the rest of it if the ladder gives up."""
+    for allowed in (budget.allowing(_FOR_SLOPES * budget.work_in_time), budget):
+        pairs = Pairs(Replay(network, networks), allowed)
+        cases = [case for case in map(pairs.left_of, cases) if case.alternatives]
+        if pairs.witness is not None:
+            return Verification("sat", *pairs.witness)
+        result = _climb(network, networks, cases, budget)
+        if result.verdict != "unknown" or not pairs.was_cut_short:
+            break
+    return result
+
+
+def _climb(network: Network, networks: Networks, cases: list[Case], budget: Budget) -> Verification:
     # One instance has all the time, so a small network gets many starts for its attack.
     starts = max(2, min(256, 50_000 // network.graph().total))
     ladder = Ladder(Auto(), network.device, budget, starts=starts, workers=torch.get_num_threads())
