@@ -183,3 +183,9 @@ def test_new_variables_give_the_same_unsafe_set(ties):
             reached.add(tuple(x))
         halves = itertools.product(GRID[4:13:2], repeat=3)
         assert {x for x in halves if is_unsafe([case], x, 0)} <= reached
+
+
+def test_very_many_inputs_are_refused_before_memory_is_taken():
+    head = "(declare-network n (declare-input X real [50000000]) (declare-output Y real [1]))"
+    with pytest.raises(FormatError, match="multiplies out"):
+        parse_vnnlib(head + "(assert (<= X[0] X[1]))")

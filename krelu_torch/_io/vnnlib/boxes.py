@@ -34,8 +34,8 @@ def cases_of(
 
     def case_of(bounds: _Rows, joins: _Rows) -> Case | None:
         nonlocal shared_box
-        # A box takes memory for every input, however few of them it names.
-        algebra.check_size(None, 0, (len(cases) + 1) * inputs // 4)
+        # A box takes memory for every input, however few of them it names, and a polytope more.
+        algebra.check_size(None, 0, (len(cases) + 1) * inputs * (16 if joins else 1) // 4)
         ends = _tightest(bounds, shared_ends)
         if _is_empty(ends, shared_ends):
             return None
