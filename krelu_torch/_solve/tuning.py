@@ -94,6 +94,19 @@ SMALL_CALL = 1 / 48
 #: Random points get this part of the work on boxes, if it is at least the second number.
 SAMPLING_FRACTION, LEAST_SAMPLING = 0.1, 0.01
 
+# LPs for a small problem
+
+#: They begin in this round, and get this part of each.
+FIRST_WITH_LPS, LPS_FRACTION = 2, 0.05
+#: If at most so many neurons may need a split, they get the fraction, up to the last as work.
+FEW_SPLITS, LPS_FRACTION_IF_FEW, MOST_IF_FEW = 40, 0.25, 2.0
+#: They get this fraction if the other searches' last round has left the second part of the gap.
+LPS_FRACTION_IF_STALLED, STALLED = 0.75, 0.9
+#: The most coefficients in a small problem's links: with their zeros, and without.
+MOST_DENSE_ENTRIES, MOST_ENTRIES = 4_000_000, 30_000
+#: The most that those coefficients may come to, times the neurons that may need a split.
+LARGEST_FOR_LPS = 1_000_000
+
 # Cuts
 
 #: A round with less work for each image does without cuts.

@@ -35,6 +35,7 @@ INTERFACE = {
     *("Tree.close", "NeuronTree", "NeuronTree.children", "NeuronTree.dual_at", "NeuronTree.report"),
     *("Children.replace_parents", "BoxTree", "BoxTree.children", "BoxTree.record"),
     *("Halves.dual", "Halves.clip", "Halves.replace_parents", "prove_by_milp"),
+    *("Lemmas", "Lemmas.add_cases", "Lemmas.add_resolvent"),
 }
 #: They only read, or give something that nothing trusted takes as proved.
 HARMLESS = {

@@ -13,6 +13,7 @@ from krelu_torch._base.resources import Budget
 from krelu_torch._base.tensors import halves
 from krelu_torch._proof.dual.targets import OutputRows
 from krelu_torch._proof.relaxation.blocks import Block
+from krelu_torch._proof.relaxation.relaxation import Relaxation
 
 from .. import tuning
 from ..ascent.multipliers import TINY
@@ -46,6 +47,11 @@ class Rounds:
     @cached_property
     def _problem(self) -> Problem:
         return Problem(self._query)
+
+    @property
+    def relaxation(self) -> Relaxation:
+        """The tightest so far."""
+        return self._problem.relaxation
 
     def run(self, budget: Budget) -> bool:
         """One round. It says whether nothing is left to try."""

@@ -22,6 +22,7 @@ from .. import tuning
 from ..attacks import attack, attack_work
 from ..few_inputs import has_few_inputs
 from ..query import Query
+from ..simplex.search import SimplexSearch
 from .inputs import InputSearch
 from .rounds import Rounds
 from .unfinished import unfinished
@@ -42,6 +43,7 @@ class Scheduler:
         self._few_inputs = has_few_inputs(query.graph, query.region)
         self._inputs = InputSearch(query) if self._few_inputs and len(query) == 1 else None
         self._inputs_fraction = tuning.INPUTS_FRACTION
+        self._lps = SimplexSearch(query)
         self._seeds = itertools.count(1 + _SEEDS_FOR_A_ROUND * first)
         #: What the last round has taken beyond its allowance, and what the attacks have left.
         self._overrun = self._saved = 0.0
@@ -70,7 +72,9 @@ class Scheduler:
                     self._neurons.latest.finish_if_near(query.budget.allowing(work))
 
     def _is_over(self) -> bool:
-        return not unfinished(self._query).any() or self._query.budget.seconds <= 0
+        """A search that stops early with no verdict starts again in float64."""
+        query = self._query
+        return not unfinished(query).any() or query.budget.seconds <= 0 or self._lps.needs_float64
 
     def _go_on_with_last(self) -> None:
         if self._inputs is not None:
@@ -94,6 +98,8 @@ class Scheduler:
         if number >= tuning.FIRST_ATTACKED:
             self._check_rounding()
             self._attack(budget.fraction(tuning.ATTACK_FRACTION))
+        if number >= tuning.FIRST_WITH_LPS and not self._is_over():
+            self._solve_lps(budget)
         self._before = query.lower.amin(1)
         if self._inputs is not None and not self._is_over():
             self._inputs.go_on(budget.fraction(self._inputs_fraction))
@@ -105,6 +111,12 @@ class Scheduler:
             tuning.INPUTS_FRACTION_IF_BEHIND if ahead else tuning.INPUTS_FRACTION
         )
         return exhausted
+
+    def _solve_lps(self, budget: Budget) -> None:
+        query = self._query
+        if query.goal is not None:
+            gap, before = (query.goal - float(own.min()) for own in (query.lower, self._before))
+            self._lps.go_on(self._neurons.relaxation, budget, gap > tuning.STALLED * before)
 
     def _check_rounding(self) -> None:
         """An image that only rounding keeps undecided counts as refuted, and goes on in float64.
