@@ -33,7 +33,7 @@ _SCREENED, _SCREENING_STEPS, _SCREENING_FRACTION = 10, 5, 0.7
 _FEWER = 3
 # Then come these rows, each with so many times the starts, and so many steps.
 _STAGES = (3, 1, 20), (1, 2, 30)
-# A value is clearly negative once it is below zero by this part of the least value so far.
+# A value is clearly below the goal once it is so by this part of the least value's distance.
 _CLEARLY = 0.05
 
 
@@ -139,8 +139,9 @@ def _soft_minimum(rows: Tensor) -> Tensor:
 
 
 def _clearly_negative(query: Query) -> Tensor:
-    """``[batch]``: a value so far below zero that rounding the point cannot undo it."""
-    return -_CLEARLY * query.upper.amin(1).abs().nan_to_num(0, 0)
+    """``[batch]``: a value so far below the goal that rounding the point cannot undo it."""
+    goal = query.goal or 0.0
+    return goal - _CLEARLY * (query.upper.amin(1) - goal).abs().nan_to_num(0, 0)
 
 
 def descend(

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 
@@ -23,6 +24,7 @@ from ..methods import Method, Searching
 from ..problem import memory_for_cuts
 from ..query import Query
 from .groups import Group
+from .near_misses import lower_goal
 from .questions import NEAR_ZERO, OVERFLOWED, TIMEOUT, TOO_LOOSE, Finding, Questions
 from .steps import Attempt, Step, Steps, attempt, first_work, intervals_say_something
 
@@ -44,6 +46,15 @@ _SECONDS_IF_BROKEN = 1.0
 _QUEUE = 256
 # A search with less memory than this would soon have no room for its open nodes.
 _LEAST_FOR_NODES = 1 << 28
+
+
+class _Again(NamedTuple):
+    """The questions that go back down the ladder."""
+
+    #: Only rounding is in their way, so they start anew in float64.
+    close: list[Finding]
+    #: The model does not bear out their best point, so each looks for one below a lower goal.
+    deeper: list[Group]
 
 
 class Ladder:
@@ -119,23 +130,33 @@ class Ladder:
         self._take(steps.intervals, group, seconds)
         attacked = steps.short_attack or steps.intervals
         names = [(attacked if broken else steps.intervals).name for broken in refuted]
+        yield from self._sort_out(group, names, self._after_intervals, waiting)
+
+    @property
+    def _after_intervals(self) -> list[Step]:
+        steps = self._steps
         order = (*steps.passes[:-1], steps.slopes, *steps.passes[-1:], steps.long_attack)
-        rest = [step for step in order if step is not None]
-        yield from self._sort_out(group, names, rest, waiting)
+        return [step for step in order if step is not None]
+
+    def _go_back(self, again: _Again, waiting: list[Group]) -> Iterator[Finding]:
+        if again.close:
+            yield from self._begin(again.close, True, waiting)
+        for group in again.deeper:
+            yield from self._go_on(group, self._after_intervals, waiting)
 
     def _go_on(self, group: Group, steps: list[Step], waiting: list[Group]) -> Iterator[Finding]:
         """The passes and the longer attack, on one piece after another."""
         if not steps:
             rounding, costly = self._steps.rounding, self._steps.costly
             self._take(rounding, group, self._left(group), final=False)
-            decided, close, group = self._judged(
+            decided, again, group = self._judged(
                 group, [rounding.name] * len(group), last=not costly
             )
             yield from decided
             if self._precise and group.query.lower.dtype != torch.float64:
-                close, group = close + group.findings, Group([], group.query)
-            if close:
-                yield from self._begin(close, True, waiting)
+                again.close.extend(group.findings)
+                group = Group([], group.query)
+            yield from self._go_back(again, waiting)
             if costly and len(group):
                 waiting.append(group)
             else:
@@ -174,10 +195,10 @@ class Ladder:
         while groups := waiting[:]:
             waiting.clear()
             for step in self._steps.costly:
-                last, close, still_open = step is self._steps.costly[-1], {}, {}
+                last, back, still_open = step is self._steps.costly[-1], {}, {}
                 for number, group in self._spread(step, groups):
                     names = [step.name] * len(group)
-                    decided, close[number], group = self._judged(group, names, last=last)
+                    decided, back[number], group = self._judged(group, names, last=last)
                     yield from decided
                     if last:
                         yield from map(self._given_up, group.findings)
@@ -185,9 +206,8 @@ class Ladder:
                         still_open[number] = group
                 # What follows does not depend on the order in which the workers have finished.
                 groups = [still_open[number] for number in sorted(still_open)]
-                for number in sorted(close):
-                    if close[number]:
-                        yield from self._begin(close[number], True, waiting)
+                for number in sorted(back):
+                    yield from self._go_back(back[number], waiting)
 
     def _spread(self, step: Step, groups: list[Group]) -> Iterator[tuple[int, Group]]:
         """On a CPU the workers take a question each. Otherwise they share its hulls and LPs."""
@@ -241,28 +261,27 @@ class Ladder:
     def _sort_out(
         self, group: Group, names: list[str], steps: list[Step], waiting: list[Group]
     ) -> Iterator[Finding]:
-        decided, close, group = self._judged(group, names, last=False)
+        decided, again, group = self._judged(group, names, last=False)
         yield from decided
-        if close:
-            yield from self._begin(close, True, waiting)
+        yield from self._go_back(again, waiting)
         if len(group):
             yield from self._go_on(group, steps, waiting)
 
     def _judged(
         self, group: Group, names: list[str], *, last: bool
-    ) -> tuple[list[Finding], list[Finding], Group]:
-        """The questions that are over, those to pose again in float64, and those still open.
+    ) -> tuple[list[Finding], _Again, Group]:
+        """The questions that are over, those that go back down, and those still open.
 
         A bound just short of the goal is a close call only after the ``last`` step that can help.
         """
-        query, over, close, rows = group.query, [], [], []
+        query, over, again, rows = group.query, [], _Again([], []), []
         precise = query.lower.dtype == torch.float64
         # A value seen below a proved bound would show the proof to be wrong.
         proved = query.proved & (query.upper.amin(1) > 0)
         columns = (mask.cpu().tolist() for mask in (proved, query.refuted, query.near.all(1)))
         states = zip(group.findings, query.known.least(), *columns, strict=True)
         for row, (finding, bound, is_proved, refuted, is_near) in enumerate(states):
-            finding.proved = is_proved
+            finding.proved = is_proved and bound.lower > 0
             if finding.bound is None or bound.lower >= finding.bound.lower:
                 finding.bound = bound
             if self._complete and query.graph.piecewise_linear and not precise:
@@ -274,16 +293,18 @@ class Ladder:
             if finding.proved or finding.counterexample is not None:
                 finding.step, finding.reason = names[row], None
                 over.append(finding)
-            elif not (refuted or (is_near and last)):
+            elif not (is_proved or refuted or (is_near and last)):
                 rows.append(row)
             elif not precise:
-                close.append(finding)
+                again.close.append(finding)
+            elif refuted and (goal := lower_goal(query[row : row + 1])) is not None:
+                again.deeper.append(Group([finding], replace(query[row : row + 1], goal=goal)))
             else:
                 reason = NEAR_ZERO if bound.lower > -math.inf else None
                 over.append(self._given_up(finding, reason))
         if len(rows) < len(group):
             group = group[rows] if rows else Group([], query)
-        return over, close, group
+        return over, again, group
 
     def _given_up(self, finding: Finding, reason: str | None = None) -> Finding:
         if finding.seconds >= _LATE * self._search_limit or self._budget.seconds <= 0:
