@@ -43,6 +43,7 @@ from .ball import BallMultipliers, TrianglesInBall
 from .curves import CoupledPlanes, Tangents
 from .cuts import Cuts
 from .groups import CurveGroups, ReLUGroups
+from .mixtures import Mixtures, final_maxima
 from .multipliers import Multipliers, Triangles
 from .point import Point
 
@@ -119,9 +120,11 @@ class Ascent:
             _each(start and start.beta_units),
             constraints.blocks if constraints else (),
         )
+        maxima = final_maxima(dual.relaxation.graph)
+        kinds = {i: _kind(own, i in in_ball, maxima) for i, own in dual.neurons.items()}
         self.multipliers = {
-            i: _kind(neurons, i in in_ball)(neurons, self._rows, next(self._states), next(units))
-            for i, neurons in dual.neurons.items()
+            i: kind(dual.neurons[i], self._rows, next(self._states), next(units))
+            for i, kind in kinds.items()
         }
         self.ball = None
         if constraints is not None:
@@ -266,9 +269,10 @@ def _each(tensors: list[Tensor] | None) -> Iterator[Tensor | None]:
     return itertools.chain(tensors or (), itertools.repeat(None))
 
 
-def _kind(neurons: Neurons, in_ball: bool) -> type[Multipliers]:
+def _kind(neurons: Neurons, in_ball: bool, maxima: set[int]) -> type[Multipliers]:
     if isinstance(neurons, ReLUs):
-        return TrianglesInBall if in_ball else Triangles if neurons.hulls is None else ReLUGroups
+        alone = Mixtures if neurons.block.node in maxima else Triangles
+        return TrianglesInBall if in_ball else alone if neurons.hulls is None else ReLUGroups
     if isinstance(neurons, Curves):
         return Tangents if neurons.hulls is None else CurveGroups
     assert isinstance(neurons, Couplings)

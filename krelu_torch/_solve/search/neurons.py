@@ -22,6 +22,7 @@ from krelu_torch._proof.trees.neurons import Children, NeuronTree, Split
 from .. import tuning
 from ..ascent.adam import Schedule
 from ..ascent.ascent import Ascent, WarmStart
+from ..ascent.mixtures import Mixtures
 from ..ascent.multipliers import TINY
 from ..bounding import ball_pays, side_by_side, threads_for
 from ..problem import Problem
@@ -75,8 +76,7 @@ class NeuronSearch(Search):
             else:
                 ascent = problem.ascent(targets, some, ball=ball).run(start, goal)
             self._like = ascent
-            units = torch.cat([_typical_size(ascent.weight(i)) for i in ascent.multipliers], 1)
-            units = as_table(units + _LEAST_UNIT * units.amax(1, keepdim=True) + TINY)
+            units = as_table(_beta_units(ascent))
             return [t.unflatten(0, (self._batch, -1)) for t in (units, *_notes(ascent))]
 
         pieces = side_by_side(problem, targets, at_once, roots, ball)
@@ -175,6 +175,14 @@ def _notes(ascent: Ascent) -> Notes:
     neuron, point = parts(torch.stack(splits).gather(0, best.expand(-1, -1, 2, -1))[0], [1, 1], 1)
     states = as_table(torch.cat(ascent.states(), 1), torch.float16)
     return Notes(states, neuron.masked_fill(score[0] < -0.5, -1).flatten(), point.flatten())
+
+
+def _beta_units(ascent: Ascent) -> Tensor:
+    """``[batch, blocks, rows]``. A mixture's weights are shares, and say nothing of the others."""
+    sizes = {i: _typical_size(ascent.weight(i)) for i in ascent.multipliers}
+    plain = [sizes[i] for i, own in ascent.multipliers.items() if not isinstance(own, Mixtures)]
+    largest = torch.cat(plain or [*sizes.values()], 1).amax(1, keepdim=True)
+    return torch.cat([*sizes.values()], 1) + _LEAST_UNIT * largest + TINY
 
 
 def _typical_size(weight: Tensor) -> Tensor:
