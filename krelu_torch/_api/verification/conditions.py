@@ -13,7 +13,16 @@ from krelu_torch._io.vnnlib.formulas import Case
 from krelu_torch._model.graph.graph import Graph, Value
 from krelu_torch._model.graph.rules.activations import largest
 from krelu_torch._model.graph.rules.arithmetic import add
+from krelu_torch._model.inputs import InputSet
 from krelu_torch._model.layers.affine import BoundedLinear
+
+# So many points of the box show how far each row moves on it.
+_SAMPLES = 32
+# A row is scaled by a power of four, up to this one either way.
+_MOST_POWER = 5
+# A row on the inputs alone is made to move so many times as far as those on the outputs. Their
+# relaxations reach much further than they do, and the search has to see those lead.
+_FOR_LIMITS = 24
 
 
 class Conditions(NamedTuple):
@@ -40,11 +49,41 @@ class Conditions(NamedTuple):
                     on[letter][(*place, index)] = coefficient
         return Conditions(*map(torch.from_numpy, (on["X"], on["Y"], limits)))
 
+    def balanced(self, graph: Graph, box: InputSet) -> Conditions:
+        """The same conditions, with each alternative's rows scaled to move about equally far.
+
+        Otherwise their maximum is flat wherever the row in the smallest unit leads, and the best
+        mixture has shares too small to find. The factors are powers of two, so nothing is rounded.
+        """
+        if self.limits.shape[2] < 2:
+            return self
+        lower, upper, generator = box.lower.flatten(1), box.upper.flatten(1), torch.Generator()
+        along = torch.rand(
+            _SAMPLES, lower.shape[1], generator=generator.manual_seed(0), device="cpu"
+        )
+        points = lower.lerp(upper, along.to(lower))
+        x, y = (values.cpu().double().T for values in (points, graph(points)))
+        spread, on_outputs = (
+            (self.on_inputs @ x + self.on_outputs @ y).std(3),
+            self.on_outputs.any(3),
+        )
+        wanted = (spread * on_outputs).amax(2, keepdim=True) * torch.where(
+            on_outputs, 1, _FOR_LIMITS
+        )
+        powers = ((wanted / spread).log2() / 2).nan_to_num(0, 0, 0).round()
+        powers = powers.clamp(-_MOST_POWER, _MOST_POWER).int()
+        factors = torch.from_numpy(np.ldexp(1.0, 2 * powers.numpy()))
+        each = factors[..., None], factors[..., None], factors
+        scaled = Conditions(*map(torch.mul, self, each))
+        # Only an overflow or an underflow could make that inexact.
+        is_exact = all(map(torch.equal, map(torch.div, scaled, each), self))
+        return scaled if is_exact else self
+
     def distances(self, graph: Graph, like: Tensor) -> Graph:
         """The network, followed by each alternative's largest excess over its limits.
 
-        That is at most zero just where the alternative holds. The maximum is made of ReLUs like any
-        other, so the methods find by themselves the mixture of rows that refutes a conjunction.
+        That is at most zero just where the alternative holds. The maximum is made of ReLUs, whose
+        slopes are the mixture of rows that refutes a conjunction (``_solve/ascent/mixtures.py``).
         """
         output = graph.resume(like)
         on_inputs, on_outputs, limits = (part.flatten(0, 2) for part in self)
