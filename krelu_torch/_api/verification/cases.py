@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from krelu_torch._base.resources import Budget
-from krelu_torch._io.vnnlib.formulas import Case, Row
+from krelu_torch._io.vnnlib.formulas import Case, Variable
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.graph.heads import before_softmax
 from krelu_torch._model.inputs import InputSet
@@ -27,6 +25,7 @@ from krelu_torch._solve.query import Query
 
 from ..network import Network
 from .conditions import Conditions, padded_shape
+from .contradictions import is_contradictory
 
 # So many alternatives share a query: each is a row, and every row is an output.
 _ALTERNATIVES_AT_ONCE = 256
@@ -47,7 +46,8 @@ class CaseQuestion:
     def pose(self, rows: list[int], precise: bool) -> Query:
         graph, like, case = self._network.graph(precise), self._network.like(precise), self._case
         graph, region = _compared(graph, [case]), _region(graph, like, [case])
-        distances = Conditions.of([case], graph.nodes[-1].size).distances(graph, region.center)
+        conditions = Conditions.of([case], graph.nodes[-1].size).balanced(graph, region)
+        distances = conditions.distances(graph, region.center)
         objective = Objective.entries(1, len(case.alternatives), like)
         known = self.posed.pose(rows, distances, region, objective)
         return Query.of(known, self._network.budget, goal=0.0)
@@ -56,23 +56,24 @@ class CaseQuestion:
         return self._replay(self._case, point)
 
     def is_out_of_reach(self) -> bool:
-        """Whether each alternative asks an output to pass the very end of its interval.
+        """Whether each alternative fails in exact arithmetic, on the outputs' intervals."""
+        return not _consistent(self._network, self._case, self._network.budget).alternatives
 
-        A strict inequality can hold with no margin at all, as ``relu(x) < 0`` fails.
-        """
-        graph, like = self._network.graph(True), self._network.like(True)
-        passed = Propagation(graph, _region(graph, like, [self._case]), self._network.budget)
-        ends = passed.run(Effort.NONE, lines=False).output_interval()
-        lower, upper = (side.flatten().tolist() for side in ends)
 
-        def fails(row: Row) -> bool:
-            if len(row.terms) != 1 or row.terms[0][0][0] != "Y":
-                return False
-            (_, index), factor = row.terms[0]
-            end = (lower if factor > 0 else upper)[index]
-            return math.isfinite(end) and not row.holds(factor * Fraction(end))
+def _consistent(network: Network, case: Case, budget: Budget) -> Case:
+    """Without the alternatives that contradict themselves, the box or the outputs' intervals.
 
-        return all(any(map(fails, rows)) for rows in self._case.alternatives)
+    They may do so with no margin at all, as ``relu(x) < 0`` does.
+    """
+    graph, like = network.graph(True), network.like(True)
+    passed = Propagation(graph, _region(graph, like, [case]), network.budget)
+    outputs = passed.run(Effort.NONE, lines=False).output_interval()
+    ranges: dict[Variable, tuple[float, float]] = {}
+    for letter, (lower, upper) in (("X", (case.lower, case.upper)), ("Y", outputs)):
+        ends = zip(lower.flatten().tolist(), upper.flatten().tolist(), strict=True)
+        ranges.update(((letter, index), own) for index, own in enumerate(ends))
+    left = [rows for rows in case.alternatives if not is_contradictory(rows, ranges, budget)]
+    return replace(case, alternatives=left)
 
 
 def _compared(graph: Graph, cases: Sequence[Case]) -> Graph:
@@ -94,9 +95,14 @@ def open_cases(network: Network, cases: Sequence[Case], budget: Budget) -> Itera
         for case in cases
         for start in range(0, len(case.alternatives), _ALTERNATIVES_AT_ONCE)
     ]
-    if len(parts) <= _FEW_CASES:
-        return iter(parts)
-    return _screened(_compared(network.graph(), parts), network.like(), parts, budget)
+    left = iter(parts)
+    if len(parts) > _FEW_CASES:
+        left = _screened(_compared(network.graph(), parts), network.like(), parts, budget)
+    for case in left:
+        if any(row.strict for rows in case.alternatives for row in rows):
+            case = _consistent(network, case, budget)
+        if case.alternatives:
+            yield case
 
 
 def _region(graph: Graph, like: Tensor, cases: Sequence[Case]) -> InputSet:
