@@ -28,13 +28,15 @@ from krelu_torch._proof.relaxation.layout import Layout
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._proof.trees.boxes import Halves
+from krelu_torch._solve.ascent import ascent
 from krelu_torch._solve.cuts.fan_in import FanInCuts
 from krelu_torch._solve.cuts.for_search import Cutter
 from krelu_torch._solve.cuts.windows import WindowCuts
 from krelu_torch._solve.methods import krelu, propagating
 from krelu_torch._solve.search.rows import RowSearch
+from krelu_torch._solve.simplex.search import SimplexSearch
 
-from .common import instances, public_networks
+from .common import instances, public_networks, small_problems
 from .common.cases import Case
 from .common.command import header, parser, row
 from .common.counting import counted_nodes
@@ -160,6 +162,27 @@ def verifying(name: str, timeout: float = 30.0, turns: int = 1) -> Workload:
     return Workload(f"`verify`, {name}", prepare, turns)
 
 
+def proving(kind: Callable[..., small_problems.Problem], *shapes: tuple[int, ...]) -> Workload:
+    """How many small problems get a proof in 10 s each, with a margin of 0.001."""
+
+    def prepare() -> Work:
+        problems = [(own := kind(*sizes), own.least() - 1e-3) for sizes in shapes]
+        return lambda: f"{sum(own.holds_above(t, 10) for own, t in problems)} of {len(shapes)}"
+
+    return Workload(f"small problems: {kind.__name__}", prepare)
+
+
+def mixing(*sizes: int) -> Workload:
+    """The bound of `alpha-crown` on the largest of a random network's outputs."""
+
+    def prepare() -> Work:
+        model, box = small_problems.conjunction(*sizes)
+        net = kr.wrap(model, box.lower)
+        return lambda: f"bound {float(net.bounds(box, 'alpha-crown').lower):.3g}"
+
+    return Workload(f"the largest of {sizes[-1]} outputs, `alpha-crown`", prepare, turns=3)
+
+
 def training(name: str, count: int, method: str = "crown-ibp") -> Workload:
     def prepare() -> Work:
         case = Case.load(name, count)
@@ -241,6 +264,21 @@ PARTS = {
             verifying("3_3_batch_2000.onnx acasxu/prop_2", turns=2),
             verifying("quadrotor2d_state_9", turns=2),
         ],
+    ),
+    "lps": Part(
+        "the search with LPs and lemmas, on small problems",
+        partial(patch.object, SimplexSearch, "go_on", lambda *_: None),
+        [
+            proving(small_problems.monotone, (4, 8), (8, 12), (20, 10), (10, 6, 6)),
+            proving(small_problems.equivalent, (5, 12), (30, 12), (12, 6, 6)),
+            proving(small_problems.conjunction, (14, 16, 16, 4), (30, 24, 4), (20, 12, 12, 12, 4)),
+            verifying("unsat_v39_c155"),
+        ],
+    ),
+    "mixtures": Part(
+        "the joint multipliers of a final maximum move by their logits",
+        partial(patch.object, ascent, "final_maxima", lambda _: set()),
+        [mixing(30, 40, 16), verifying("quadrotor2d_state_9", turns=2)],
     ),
     "curve-groups": Part(
         "groups on smooth activations, in `krelu-dual`",
