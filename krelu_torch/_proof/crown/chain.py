@@ -46,6 +46,8 @@ _GRAPH_PRODUCT, _GRAPH_NEURON = 0.65, 50
 _CHAIN_ENTRY, _CHAIN_NEURON, _NEAR, _UNMARKED = 1.1, 6, 1.4, 1.5
 # In the size of a piece, so many products count as one stored number. So a piece is soon done.
 _PRODUCTS_FOR_A_NUMBER = 1000
+# A dead neuron's lines are within so many roundings of its value.
+_DEAD_ROUNDINGS = 256
 
 
 def is_worth_chaining(graph: Graph, like: Tensor, images: int = 1) -> bool:
@@ -160,7 +162,11 @@ class Chain:
         return envelope
 
     def _live(self, index: int) -> Tensor:
-        return (self._envelope(index).slope != 0) | (self._envelope(index).spread != 0)
+        """Flat lines that are far apart count too, since all dead neurons get the largest gap."""
+        envelope = self._envelope(index)
+        dtype = envelope.gap.dtype
+        rounding = gamma(_DEAD_ROUNDINGS, dtype) * envelope.value.abs() + tiny(dtype) ** 0.5
+        return (envelope.slope != 0) | (envelope.spread != 0) | (envelope.gap > rounding)
 
     def _source(self, node: int, live: Tensor) -> Source:
         entries, like = by_position(live), self._references.value(node)
