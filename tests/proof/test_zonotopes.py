@@ -64,7 +64,7 @@ def test_samples_are_held_through_skips_and_pooling(memory):
 
 def test_it_ends_where_too_many_neurons_are_unstable():
     model = Apply(lambda x: (x.relu() - 1).relu())
-    graph, found = boxes(model, kr.Ball(torch.zeros(1, 3), 2), share=0.5)
+    graph, found = boxes(model, kr.Ball(torch.zeros(1, 60), 2), share=0.5)
     assert 0 < len(found) < len(graph.activations)
 
 
@@ -83,3 +83,40 @@ def test_it_spares_crown_most_rows(monkeypatch):
         options = {"eps": 0.02, "method": "crown", "attack": False, "timeout": None}
         margins.append(kr.certify(model, x, **options).margin.item())
     assert rows[1] < rows[0] / 2 and margins[1] == pytest.approx(margins[0], abs=1e-3)
+
+
+def with_products(x, first, second):
+    """Pairs of generators, a generator for each output, a sum of products, and curves."""
+    wide = (first(x).relu() - 0.3) * x[:, :1]
+    narrow = second(wide).tanh()
+    mixed = narrow * narrow.flip(1) / (1 + narrow**4)
+    return (mixed[:, None] @ wide.unflatten(1, (4, -1))).flatten(1).relu()
+
+
+@settings(max_examples=cases(10, 100))
+@given(
+    seed=st.integers(0, 10**6),
+    radius=st.sampled_from([0, 1e-5, 0.01, 0.3]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+@torch.no_grad()
+def test_samples_are_held_through_products_and_curves(seed, radius, dtype):
+    torch.manual_seed(seed)
+    model = Apply(with_products, nn.Linear(2, 40), nn.Linear(40, 4)).to(dtype)
+    center = torch.randn(2, 2, dtype=dtype)
+    graph, found = boxes(model, kr.Ball(center, radius))
+    assert len(found) == len(graph.activations)
+    points = box_points(center.double() - radius, center.double() + radius, 400).flatten(0, 1)
+    exact, _ = boxes(model.double(), kr.Ball(center.double(), radius))
+    for node, (low, high) in found.items():
+        seen = exact.values(points)[node].unflatten(0, (400, 2))
+        assert (low <= seen.amin(0)).all() and (high >= seen.amax(0)).all()
+        assert radius > 0.1 or (high - low).sum() < 2 * (seen.amax(0) - seen.amin(0)).sum() + 0.1
+
+
+def test_the_neurons_generators_keep_their_rounding():
+    """One neuron's noise is summed in single precision, which may lose all terms but the first."""
+    weights = torch.tensor([[1.0] + [2.0**-25] * 4095])
+    model = Apply(lambda x: (x.abs().expand(-1, 4096) @ weights.T).relu())
+    graph, found = boxes(model, kr.Ball(torch.zeros(1, 1), 1))
+    assert found[graph.output - 1].upper >= 1 + 4095 * 2.0**-25

@@ -34,6 +34,9 @@ def size_of_constant(constant: Tensor, rounded: bool) -> Tensor:
 class _ShortSums(AffineLayer):
     """A layer with so few roundings that a pass in float64 would not pay."""
 
+    def without_constant(self, *inputs: Tensor) -> Tensor:
+        return self.forward(*inputs)
+
     def forward_in_float64(self, *inputs: Tensor) -> None:
         return None
 
@@ -74,6 +77,9 @@ class BoundedLinear(AffineLayer):
             lambda some: F.linear(radii[0], size_of_constant(self.weight[some], self.rounded))
         )
 
+    def without_constant(self, *inputs: Tensor) -> Tensor:
+        return F.linear(inputs[0], self.weight.to(inputs[0].dtype))
+
     def _in_parts(self, outputs: Callable[[slice], Tensor]) -> Tensor:
         """On a CPU, a changed copy of a large matrix is much faster in parts that fit the cache."""
         count, size = len(self.weight), max(1, _CACHED_ENTRIES // max(1, self.weight.shape[1]))
@@ -110,6 +116,8 @@ class BoundedScale(_ShortSums):
 
     entrywise = True
     shift_size: Tensor | None = None
+    #: The roundings of such a shift. Batch normalisation takes the most to compute it.
+    FOLDED = 12
 
     def __init__(
         self,
@@ -122,13 +130,15 @@ class BoundedScale(_ShortSums):
 
     def rounding_counts(self, *inputs: Tensor) -> Roundings:
         if self.shift_size is not None:
-            # Batch normalisation takes the most operations to compute its scale and shift.
-            return Roundings(2, 1, 12, self.shift_size)
+            return Roundings(2, 1, self.FOLDED, self.shift_size)
         return Roundings(2, 1, 3, None if self.shift is None else self.shift.abs())
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.scale is None else x * self.scale
         return x if self.shift is None else x + self.shift
+
+    def without_constant(self, *inputs: Tensor) -> Tensor:
+        return inputs[0] if self.scale is None else inputs[0] * self.scale
 
     def least(self, *inputs: float) -> float:
         if inputs[0] < 0 or (scale := 1 if self.scale is None else smallest(self.scale)) < 0:

@@ -34,6 +34,9 @@ class _Arrangement(AffineLayer):
     def magnitude(self, *radii: Tensor) -> Tensor:
         return self.forward(*radii)
 
+    def without_constant(self, *inputs: Tensor) -> Tensor:
+        return self.forward(*inputs)
+
 
 class BoundedReshape(_Arrangement):
     """The same entries in another shape: ``view``, ``flatten``, ``squeeze`` and their kin."""
@@ -100,6 +103,10 @@ class BoundedGather(_Arrangement):
         return picked.reshape(len(entries), *self.index.shape)
 
     def pull(self, rows: Rows, shapes: Sequence[Shape]) -> Sequence[Rows]:
+        if sum(map(math.prod, shapes)) == len(shapes) == 1 < self.copies == self.index.numel():
+            # One number is read everywhere, so a patch need not be placed to be summed.
+            total = rows.values.flatten(2).sum(2)
+            return [Rows(total.reshape(*total.shape, *shapes[0]), rows.owner)]
         if rows.window is not None and (by_plane := self._by_plane(shapes)) is not None:
             return self._pull_patches(rows, shapes, *by_plane)
         values = rows.dense().values

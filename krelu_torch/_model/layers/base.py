@@ -112,6 +112,10 @@ class AffineLayer(BoundedLayer):
             pulled = torch.autograd.grad(self.forward(*zeros), zeros, flat, create_graph=tracked)
         return [Rows(part.unflatten(0, values.shape[:2]), rows.owner) for part in pulled]
 
+    def without_constant(self, *inputs: Tensor) -> Tensor | None:
+        """``W x`` with no more roundings than ``forward`` has, if the layer can compute that."""
+        return None
+
     def pull_units(self, index: Tensor, shape: Shape) -> Tensor | None:
         """``[..., *shape]``: the rows of ``W`` at ``index``, if they can simply be looked up."""
         return None

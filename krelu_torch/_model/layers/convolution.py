@@ -60,6 +60,9 @@ class _Convolution(AffineLayer):
     def forward(self, x: Tensor) -> Tensor:
         return self._each(x, *in_dtype_of(x, self.weight, self.bias))
 
+    def without_constant(self, *inputs: Tensor) -> Tensor:
+        return self._each(inputs[0], self.weight.to(inputs[0].dtype), None)
+
     def magnitude(self, *radii: Tensor) -> Tensor:
         return self._each(radii[0], size_of_constant(self.weight, self.rounded), None)
 

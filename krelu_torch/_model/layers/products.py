@@ -53,7 +53,7 @@ class BoundedProduct(Coupled):
         return flat.narrow(lead, 0, left), flat.narrow(lead, left, right)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _filled(self.contract(*self.factors(x)), x.shape[1:])
+        return filled(self.contract(*self.factors(x)), x.shape[1:])
 
     def rounding_error(self, input_size: Tensor, output_size: Tensor) -> Tensor:
         # A sum of n products is within n roundings of their sizes (Jeannerod and Rump, 2013).
@@ -78,13 +78,13 @@ class BoundedProduct(Coupled):
             reach = self.contract(x.abs(), dy) + self.contract(dx, y.abs() + dy)
             reach = reach - self.contract(sx.abs(), sy.abs())
             lower, upper = middle - reach, middle + reach
-        return Bounds(_filled(lower, box.lower.shape[1:]), _filled(upper, box.lower.shape[1:]))
+        return Bounds(filled(lower, box.lower.shape[1:]), filled(upper, box.lower.shape[1:]))
 
     def planes(self, box: Bounds) -> Planes:
         return _McCormick(self, box)
 
 
-def _filled(flat: Tensor, shape: torch.Size) -> Tensor:
+def filled(flat: Tensor, shape: torch.Size) -> Tensor:
     return F.pad(flat, (0, shape.numel() - flat.shape[-1])).unflatten(-1, shape)
 
 
@@ -98,13 +98,11 @@ class _McCormick(Planes):
     def __init__(self, layer: BoundedProduct, box: Bounds) -> None:
         super().__init__(box)
         self._layer, dtype, shape = layer, self.center.dtype, self.center.shape[2:]
-        self.value = _filled(layer.contract(*layer.factors(self.center, 2)), shape)
+        self.value = filled(layer.contract(*layer.factors(self.center, 2)), shape)
         size = (self.center.abs() + self.radius).detach() + tiny(dtype)
         # The cross terms of these wider radii are the rounding of the coefficients.
         wider = self.radius + gamma(layer.uses + 10, dtype) * size
-        self.error = _filled(
-            grown(layer.contract(*layer.factors(wider, 2)), layer.terms + 4), shape
-        )
+        self.error = filled(grown(layer.contract(*layer.factors(wider, 2)), layer.terms + 4), shape)
 
     def under(self, weight: Tensor, alpha: Tensor | None) -> tuple[Tensor, Tensor | float]:
         if alpha is None:
@@ -120,4 +118,4 @@ class _McCormick(Planes):
         layer = self._layer
         (left, right), flat = layer.factors(point, 2), weight.flatten(2)[..., : layer.counts[2]]
         both = torch.cat([layer.contract(right, flat, 0), layer.contract(left, flat, 1)], 2)
-        return _filled(both, weight.shape[2:])
+        return filled(both, weight.shape[2:])
