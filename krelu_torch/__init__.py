@@ -10,6 +10,8 @@ from ._api.certification.radius import certified_radius
 from ._api.certification.report import Report
 from ._api.certification.verdicts import Status
 from ._api.old_names import keep_old_names as _keep_old_names
+from ._api.properties.classes import TopK
+from ._api.properties.outputs import MultiLabel, PerPixel, Within
 from ._api.training.loss import certified_loss
 from ._api.training.mixtures import CcIBP, MtlIBP, Sabr
 from ._api.training.warmup import EpsSchedule, ibp_init
@@ -24,6 +26,8 @@ from ._model.layers.base import AffineLayer
 from ._model.layers.convolution import BoundedConv2d
 from ._model.layers.curves import SmoothActivation
 from ._model.layers.hinges import BoundedReLU
+from ._model.perturbations.changes import Blur, Brightness, Contrast, Rotation, Transform
+from ._model.perturbations.patches import Patch
 from ._model.regions import Ball, Box
 from ._solve.methods import (
     IBP,
@@ -50,6 +54,7 @@ __all__ = [
     "AlphaCrown",
     "Auto",
     "Ball",
+    "Blur",
     "BoundedConv2d",
     "BoundedLinear",
     "BoundedModule",
@@ -57,8 +62,10 @@ __all__ = [
     "Bounds",
     "Box",
     "Branch",
+    "Brightness",
     "CcIBP",
     "CertifiedAccuracy",
+    "Contrast",
     "Crown",
     "CrownIBP",
     "EpsSchedule",
@@ -68,13 +75,20 @@ __all__ = [
     "LinearBounds",
     "Milp",
     "MtlIBP",
+    "MultiLabel",
+    "Patch",
+    "PerPixel",
     "Report",
+    "Rotation",
     "Sabr",
     "SmoothActivation",
     "Status",
+    "TopK",
+    "Transform",
     "TriangleLP",
     "UnsupportedModelError",
     "Verification",
+    "Within",
     "certified_loss",
     "certified_radius",
     "certify",

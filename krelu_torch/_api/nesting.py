@@ -93,7 +93,7 @@ def _of_the_output(use: _Use, output: Any, returned: Any) -> dict[str, bool | No
     has_chosen = isinstance(returned, Tensor) or outer is inner or inner is None
     return {
         "output": None if has_chosen else False,
-        "threshold": outer is inner if outer.numel() == 1 else None,
+        "threshold": outer is inner if outer.numel() == 1 or outer is inner else None,
     }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,7 +26,7 @@ from krelu_torch._model.graph.checking import (
 from krelu_torch._model.graph.distributions import WITHOUT_VALIDATION
 from krelu_torch._model.graph.fingerprint import Fingerprint
 from krelu_torch._model.graph.graph import Graph
-from krelu_torch._model.graph.heads import Head, classes_of
+from krelu_torch._model.graph.heads import Ending, Head, classes_of
 from krelu_torch._model.graph.identity import are_same, digest
 from krelu_torch._model.graph.statistics import BatchStatistics
 from krelu_torch._model.graph.tracing import Trace, trace
@@ -53,7 +54,7 @@ class Network:
     good for one call, during which the model stays in eval mode.
     """
 
-    called: nn.Module
+    called: Callable[[Tensor], Any]
     model: nn.Module
     head: Head
     input_shape: tuple[int, ...]
@@ -65,7 +66,8 @@ class Network:
     training: bool = False
     statistics: BatchStatistics | None = None
     _traces: dict[torch.dtype, Trace] = field(default_factory=dict, init=False)
-    _classifiers: dict[Any, tuple[Graph, float]] = field(default_factory=dict, init=False)
+    #: What has been made from its traces, under any key.
+    derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def like(self, precise: bool = False) -> Tensor:
         """An empty tensor with the dtype and the device of the bounds."""
@@ -89,7 +91,7 @@ class Network:
 
     def logits(self, precise: bool = False, *, deployed: bool = False) -> Graph:
         """The graph of one logit for each class. If ``deployed``, it has the model's rounding."""
-        return self._classifier(precise, deployed)[0]
+        return self.headed(self.head.classifier, precise, deployed)[0]
 
     @property
     def classes(self) -> int:
@@ -98,9 +100,16 @@ class Network:
     @property
     def threshold(self) -> float:
         """Where class 1 begins, if the model has one output."""
-        return self._classifier(False, False)[1]
+        return self.headed(self.head.classifier)[1]
 
-    def _classifier(self, precise: bool, deployed: bool) -> tuple[Graph, float]:
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.graph().nodes[-1].shape[1:]
+
+    def headed(
+        self, ending: Ending, precise: bool = False, deployed: bool = False
+    ) -> tuple[Graph, float]:
+        """The graph with another ``ending``, and that one's threshold."""
         like, traced = self.like(precise), self._traced(precise)
         if deployed and len(traced.dtypes) > 1:
             raise ValueError(
@@ -113,11 +122,10 @@ class Network:
                 f"{' and '.join(sorted(traced.fused))} is not known; leave deployed out, or write "
                 "it with plain operations"
             )
-        if (like.dtype, deployed) not in self._classifiers:
-            graph, threshold = self.head.classifier(traced.graph, like, deployed)
-            graph = replace(graph, deployed=self.dtype if deployed else None)
-            self._classifiers[like.dtype, deployed] = graph, threshold
-        return self._classifiers[like.dtype, deployed]
+        if (key := (ending, like.dtype, deployed)) not in self.derived:
+            graph, threshold = ending(traced.graph, like, deployed)
+            self.derived[key] = replace(graph, deployed=self.dtype if deployed else None), threshold
+        return self.derived[key]
 
     @cached_property
     def identity(self) -> tuple[str, Fingerprint]:
@@ -132,6 +140,10 @@ class Network:
     def _noise(self, scales: list[float]) -> Tensor:
         return self.placed(noise_like(torch.zeros(self.input_shape, device="cpu"), scales))
 
+    def probes(self) -> Tensor:
+        """A few inputs of noise, small and large."""
+        return self._noise([0.05, 0.3, 1.0, 1.0])
+
     def _call(self, inputs: Tensor) -> Tensor:
         return self.head.pick(self.called(inputs))
 
@@ -145,10 +157,14 @@ class Network:
         with BatchedConvolutions() if loops else nullcontext():
             return self._call(self.placed(inputs).clone())
 
-    def predict(self, inputs: Tensor) -> Tensor:
-        """The model's own classes, on the host. It refuses if the graph differs on these inputs."""
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """Those of the model itself. It refuses if the graph differs on these inputs."""
         outputs = check_agreement(self.run, self.graph(), self.placed(inputs), self.like().dtype)
-        return classes_of(outputs, len(inputs), self.threshold).cpu()
+        return outputs if outputs.shape[:1] == (len(inputs),) else outputs[None]
+
+    def predict(self, inputs: Tensor) -> Tensor:
+        """The model's own classes, on the host."""
+        return classes_of(self.outputs(inputs), len(inputs), self.threshold).cpu()
 
     def check_on(self, region: Region) -> None:
         """Compares the graph with the model on the region's first images.
@@ -160,15 +176,16 @@ class Network:
             dtype = self.like().dtype
             check_agreement(self._run_batch, self.graph(), images, dtype, unless_overflowing=True)
 
-    def classify(self, image: Tensor) -> int:
-        """The model's own class for a batch of one."""
-        return int(classes_of(self.run(image), 1, self.threshold))
-
-    def check_region(self, region: Region, *, from_host: bool = False) -> None:
-        """With ``from_host``, a region on the CPU may be for a model on another device."""
+    def check_region(self, region: Region, *, certifying: bool = False) -> None:
+        """For ``certifying``, a region may be on the CPU beside another device, and be sparse."""
         if not isinstance(region, Region):
             raise TypeError(
                 f"region must be a Ball or a Box, not {type(region).__name__}: Ball(images, eps)"
+            )
+        if not (region.norm or certifying):
+            raise ValueError(
+                "norm=0 is for certify, certified_radius and CertifiedAccuracy, which go through "
+                "the sets of pixels. One pass could only free them all; use norm=1 for that"
             )
         inputs = region._example
         if tuple(inputs.shape[1:]) != self.input_shape:
@@ -177,7 +194,7 @@ class Network:
                 f"[batch, {', '.join(map(str, self.input_shape))}]. Reshape them, keeping the "
                 "batch dimension, or wrap the model again."
             )
-        movable = not region._placed or (from_host and inputs.device.type == "cpu")
+        movable = not region._placed or (certifying and inputs.device.type == "cpu")
         if not movable and inputs.device != self.device:
             raise ValueError(
                 f"the inputs are on the device {inputs.device}, but the model is on "
@@ -185,6 +202,7 @@ class Network:
             )
         agreed_columns(self.units.columns, region._columns)
         self.units.check_inside(region._images(self.units))
+        region._check(self.units)
 
     def inputs(self, region: Region, precise: bool = False) -> InputSet:
         """A region that has been checked, as the bounds take it."""
@@ -225,7 +243,7 @@ class Network:
             repeats = are_same(self._trace(like).graph, self._trace(like).graph)
             raise UnsupportedModelError([hidden if repeats else RANDOM_OR_STATEFUL])
         traced.check()
-        probes = self._noise([0.05, 0.3, 1.0, 1.0])
+        probes = self.probes()
         outputs = check_agreement(self._run_batch, traced.graph, probes, like.dtype)
         if not bool(outputs.isfinite().all()):
             # A logarithm or a root has made NaN of the noise, and NaN agrees with itself.

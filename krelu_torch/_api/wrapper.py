@@ -74,7 +74,8 @@ def wrap(
             ``False`` says that eps is meant in the images' own units.
         output: An index, key or function that picks the logits from what the model returns. By
             default that is the tensor itself, or a field ``logits``.
-        threshold: Where class 1 begins, for a model with one output. By default that is 0.5 for a
+        threshold: Where class 1 begins, for a model with one output or under ``MultiLabel``. By
+            default that is 0.5 for a
             probability and 0 for a logit.
         memory_budget: Bytes of working memory under which the work is cut into pieces, for all
             workers together. By default it follows the memory that the process may use.
@@ -142,7 +143,7 @@ class BoundedModule(nn.Module):
         # A subclass's own forward may not be ready to run yet.
         with captured(self, called=model, probing=False) as network:
             graph, self.output_shape = network.examine()
-            if options.threshold is not None:
+            if options.threshold is not None and graph.nodes[-1].size == 1:
                 self._head.classifier(graph, network.like())
         self.layers = nn.ModuleList(node.layer for node in graph.nodes[1:])
         self.register_state_dict_post_hook(_drop_prefix)

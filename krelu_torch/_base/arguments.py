@@ -106,8 +106,8 @@ def as_norm(norm: Any) -> float:
         p = float(norm)
     except (TypeError, ValueError):
         p = math.nan
-    if not p >= 1:
-        raise ValueError(f'norm must be "inf" or a number of at least 1, not {norm!r}')
+    if not (p >= 1 or (p == 0 and norm is not False)):
+        raise ValueError(f'norm must be "inf", 0 or a number of at least 1, not {norm!r}')
     return p
 
 
@@ -125,6 +125,8 @@ def eps_for(radii: Tensor, count: int | None, shape: tuple[int, ...], norm: floa
 
     That is a scalar, ``[count]``, or a tensor with as many dimensions as the batch.
     """
+    if not norm and not bool((radii == radii.round()).all()):
+        raise ValueError("under norm=0, eps counts the pixels that may change; pass a whole number")
     if not radii.dim():
         return radii
     rank, given = len(shape) + 1, list(radii.shape)
@@ -188,12 +190,15 @@ def as_labels(labels: Any, count: int, classes: int) -> Tensor:
     if values.numel() != count or values.dim() > 2:
         raise ValueError(
             f"labels has shape {list(values.shape)} for {count} images; pass one class index for "
-            "each image. argmax turns one-hot rows into indices. A certificate is for one class an "
-            "image, so a model with several labels for each needs bounds() instead"
+            "each image. argmax turns one-hot rows into indices. For several labels an image, pass "
+            "ensure=MultiLabel(), PerPixel() or Within(tolerance)"
         )
     values = values.reshape(count)
     if values.is_floating_point() and not bool((values == values.round()).all()):
-        raise ValueError("labels must be whole class indices, but some are fractions or NaN")
+        raise ValueError(
+            "labels must be whole class indices, but some are fractions or NaN. For the targets of "
+            "a regression, pass ensure=Within(tolerance)"
+        )
     values = values.detach().to(torch.long, copy=True)
     wrong = (values < 0) | (values >= classes)
     if bool(wrong.any()):

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,7 +24,6 @@ from krelu_torch._base.arguments import (
 from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.norms import POWER_ROUNDINGS, p_norm
 from krelu_torch._base.rounding import (
-    down,
     gamma,
     grown,
     has_float64,
@@ -36,8 +35,17 @@ from krelu_torch._base.rounding import (
 )
 from krelu_torch._base.tensors import converted
 
+from .graph.graph import Graph
 from .inputs import InputSet
+from .sparse import SparseSet, check_domain, sparse_input
 from .units import Units, agreed_columns
+
+
+class Found(NamedTuple):
+    """An input of a region as the model takes it, with the parameters that make it, if any do."""
+
+    input: Tensor
+    parameters: Tensor | None = None
 
 
 class Region(ABC):
@@ -48,6 +56,8 @@ class Region(ABC):
 
     #: Whether it was given as tensors, which stay on their device, and not as arrays or lists.
     _placed = True
+    #: Whether its points are the model's inputs. If not, each set has a ``_front`` of its own.
+    _shares_graph = True
     norm = math.inf
 
     @property
@@ -64,19 +74,27 @@ class Region(ABC):
         """The same kind of region, with ``change`` applied to each tensor that has a batch."""
 
     @abstractmethod
-    def _box(self, units: Units) -> Bounds:
-        """The box around the region, not cut to the domain, rounded inwards, on the host."""
-
-    @abstractmethod
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         """The region in ``dtype``, cut to the domain and rounded outwards."""
 
+    @abstractmethod
+    def _found_at(self, point: Tensor, units: Units, dtype: torch.dtype) -> Found | None:
+        """For one set, an input in ``dtype`` that is exactly within it, near a flat ``point``."""
+
+    def _front(self, units: Units, like: Tensor) -> Graph | None:
+        """For one set, the layers that turn its points into the model's inputs."""
+        return None
+
+    def _check(self, units: Units) -> None:  # noqa: B027
+        """Raises if it has no meaning in these units."""
+
 
 class Ball(Region):
-    """All inputs within ``eps`` of ``center`` in the ``norm``: ``"inf"`` or any p >= 1.
+    """All inputs within ``eps`` of ``center`` in the ``norm``: ``"inf"``, 0 or any p >= 1.
 
     ``center`` is ``[batch, ...]``. ``eps`` is a number, or a flat list with one for each image.
     Under ``"inf"`` it may also have as many dimensions as ``center``, and then broadcasts to it.
+    Under 0 it counts pixels, which may take any value of the domain in all their channels.
     """
 
     def __init__(self, center: Any, eps: Any, norm: float | str = "inf") -> None:
@@ -112,13 +130,34 @@ class Ball(Region):
             ball.eps = change(self.eps)
         return ball
 
+    def _check(self, units: Units) -> None:
+        if not self.norm:
+            check_domain(units, "norm=0")
+
+    def _found_at(self, point: Tensor, units: Units, dtype: torch.dtype) -> Found | None:
+        if not self.norm:
+            found = sparse_input(point, self.center, int(self.eps), 1, units, dtype)
+            return None if found is None else Found(found[0])
+
+        def length(step: Tensor) -> float:
+            if self.norm == math.inf:
+                return 0.0
+            pixels = step if units.pixel is None else step / units.pixel
+            return float(p_norm(pixels.flatten(), self.norm)) / max(float(self.eps), 1e-300)
+
+        return _inside(point, self.center, self._box(units), units, dtype, length)
+
     def _box(self, units: Units) -> Bounds:
+        """The box around the ball, not cut to the domain, rounded inwards, on the host."""
         center, reach = (tensor.detach().cpu().double() for tensor in (self.center, self._radii))
         if units.pixel is not None:
             reach = reach * units.pixel * (1 - gamma(4, reach.dtype))
         return Bounds(-sum_rounded_down(reach, -center), sum_rounded_down(center, reach))
 
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
+        if not self.norm:
+            counts = converted(self._radii.flatten(), dtype, self.center.device)
+            return SparseSet.around(self.center, counts, 1, units, dtype)
         center, unit = self.center.to(dtype), None
         positive = converted(self._radii.detach().sign(), dtype, center.device)
         radii = converted(self._radii, dtype, center.device)
@@ -136,7 +175,7 @@ class Ball(Region):
                 eps = up(eps.flatten(1) + moved)
         # This covers the rounding of the two sums below. A ball of radius zero stays a point.
         reach = torch.addcmul(reach, center.detach().abs(), positive * gamma(2, dtype))
-        box = _cut(Bounds(center - reach, center + reach), units, center)
+        box = units.cut(Bounds(center - reach, center + reach), center)
         if self.norm == math.inf:
             return InputSet.box(*box)
         return InputSet(*box, center, eps.flatten(), self.norm, units.domain is not None, unit)
@@ -178,12 +217,37 @@ class Box(Region):
         box.lower, box.upper = change(self.lower), change(self.upper)
         return box
 
-    def _box(self, units: Units) -> Bounds:
-        return Bounds(self.lower.detach().cpu().double(), self.upper.detach().cpu().double())
+    def _found_at(self, point: Tensor, units: Units, dtype: torch.dtype) -> Found | None:
+        box = Bounds(self.lower.detach().cpu().double(), self.upper.detach().cpu().double())
+        return _inside(point, self._images(units), box, units, dtype, lambda step: 0.0)
 
     def _resolve(self, units: Units, dtype: torch.dtype) -> InputSet:
         box = Bounds(rounded_down(self.lower, dtype), rounded_up(self.upper, dtype))
-        return InputSet.box(*_cut(box, units, self._images(units).to(dtype)))
+        return InputSet.box(*units.cut(box, self._images(units).to(dtype)))
+
+
+def _inside(
+    point: Tensor,
+    image: Tensor,
+    box: Bounds,
+    units: Units,
+    dtype: torch.dtype,
+    length: Callable[[Tensor], float],
+) -> Found | None:
+    """``point`` rounded to ``dtype`` within the box and the domain, if that can be.
+
+    Its step from the ``image`` also has a ``length`` below one.
+    """
+    center, (lower, upper) = image.cpu().double(), box
+    step = point.cpu().double().reshape(center.shape) - center
+    if (limits := units.limits_around(center)) is not None:
+        lower, upper = lower.maximum(limits.lower), upper.minimum(limits.upper)
+    target = (center + step / max(1.0, length(step) * (1 + 1e-9))).clamp(lower, upper)
+    towards_center = torch.where(step > 0, rounded_down(target, dtype), rounded_up(target, dtype))
+    least, most = rounded_up(lower, dtype), rounded_down(upper, dtype)
+    rounded = towards_center.clamp(least, most)
+    inside = bool((least <= most).all()) and length(rounded.double() - center) <= 1 - 1e-12
+    return Found(rounded[0]) if inside else None
 
 
 def _as_side(side: Any, name: str) -> Tensor:
@@ -203,17 +267,3 @@ def own_region(images: Any, eps: Any, norm: float | str | None) -> Region | None
     if eps is None:
         raise TypeError("eps is missing; pass eps=..., or a Ball or a Box in place of images")
     return None
-
-
-def _cut(box: Bounds, units: Units, images: Tensor) -> Bounds:
-    """The part within the domain, which gives way to images that rounding has put outside it."""
-    if units.limits is None:
-        return box
-    dtype, device, images = box.lower.dtype, box.lower.device, images.detach()
-    lower, upper = units.limits
-    if units.normalized:
-        # Normalising them took two roundings.
-        lower, upper = down(down(lower)), up(up(upper))
-    lower = rounded_down(lower, dtype).to(device).minimum(images)
-    upper = rounded_up(upper, dtype).to(device).maximum(images)
-    return Bounds(torch.maximum(box.lower, lower), torch.minimum(box.upper, upper))

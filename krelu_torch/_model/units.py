@@ -13,6 +13,7 @@ from torch import Tensor
 from krelu_torch._base.arguments import as_tensor
 from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.errors import warn
+from krelu_torch._base.rounding import down, rounded_down, rounded_up, up
 
 # Limits and images are often normalised by different code, which differs by a few roundings.
 _ROUNDINGS = 8
@@ -120,6 +121,19 @@ class Units:
         return Bounds(
             *((side - self.normalized.mean) / self.normalized.std for side in self.domain)
         )
+
+    def cut(self, box: Bounds, images: Tensor) -> Bounds:
+        """The part within the domain, which gives way to images that rounding has put outside."""
+        if self.limits is None:
+            return box
+        dtype, device, images = box.lower.dtype, box.lower.device, images.detach()
+        lower, upper = self.limits
+        if self.normalized:
+            # Normalising them took two roundings.
+            lower, upper = down(down(lower)), up(up(upper))
+        lower = rounded_down(lower, dtype).to(device).minimum(images)
+        upper = rounded_up(upper, dtype).to(device).maximum(images)
+        return Bounds(torch.maximum(box.lower, lower), torch.minimum(box.upper, upper))
 
     def limits_around(self, images: Tensor) -> Bounds | None:
         """The limits in float64 on the host, moved out to any image that rounding put past them."""

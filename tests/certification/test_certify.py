@@ -82,11 +82,11 @@ def test_report_reads_well(task, capsys):
     rows = {line.split()[0]: line.split()[1] for line in str(report).splitlines()}
     statuses = ["certified", "falsified", "unknown", "misclassified"]
     assert list(rows) == [
-        *"eps norm property labels method images clean".split(),
+        *"eps norm property labels method inputs clean".split(),
         *statuses,
         "time",
     ]
-    assert sum(int(rows[status]) for status in statuses) == int(rows["images"])
+    assert sum(int(rows[status]) for status in statuses) == int(rows["inputs"])
     assert int(rows["certified"]) == report.certified.sum()
     assert [record["status"] for record in report.records()] == report.status
     assert report._repr_html_().count("<tr>") == 12

@@ -1,81 +1,31 @@
-"""Poses images to the ladder, and turns what it finds into verdicts."""
+"""Takes images up the ladder, and turns what it finds into verdicts."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import cast
 
-import torch
-from torch import Tensor
-
-from krelu_torch._model.regions import Box
-from krelu_torch._proof.known import Posed
-from krelu_torch._proof.objectives import Objective
+from krelu_torch._model.perturbations.chains import Chain
 from krelu_torch._solve.ladder.ladder import Ladder
-from krelu_torch._solve.ladder.questions import Finding
-from krelu_torch._solve.query import Query
+from krelu_torch._solve.ladder.questions import TIMEOUT, TOO_LOOSE, Finding
+from krelu_torch._solve.methods import Auto, Method
+from krelu_torch._solve.methods.splitting import Covering, Halving
 
 from ..network import Network
-from .counterexamples import inside_region
 from .data import Batch
+from .posing import Examples
 from .settings import Settings
+from .sparing import SPURIOUS, Counting, Excusing
 from .verdicts import PREDICTION, Status, Verdict
 
-
-class _Mislabelled(NamedTuple):
-    """An input that the model gives the class ``predicted``. With no point, the image itself."""
-
-    predicted: int
-    point: Tensor | None = None
-
-
-class _Images:
-    """A batch as the ladder's questions. Labels that are missing become the model's predictions."""
-
-    def __init__(self, network: Network, batch: Batch, deployed: bool) -> None:
-        self.network, self.batch, self._deployed = network, batch, deployed
-        self.graph, self.posed = network.logits(deployed=deployed), Posed()
-        self.labels: dict[int, int] = {}
-        self._predicted: dict[int, int] = {}
-
-    def __len__(self) -> int:
-        return len(self.batch)
-
-    def pose(self, rows: list[int], precise: bool) -> Query:
-        network, batch = self.network, self.batch[torch.tensor(rows, device="cpu")]
-        if not precise:
-            predicted = network.predict(batch.region._images(network.units))
-            labels = predicted if batch.labels is None else batch.labels
-            self._predicted.update(zip(rows, predicted.tolist(), strict=True))
-            self.labels.update(zip(rows, labels.tolist(), strict=True))
-        graph = network.logits(precise, deployed=self._deployed)
-        inputs = network.inputs(batch.region, precise)
-        labels, predicted = (
-            torch.tensor([known[row] for row in rows], device=inputs.center.device)
-            for known in (self.labels, self._predicted)
-        )
-        objective = Objective.margins(labels, network.classes, inputs.center)
-        query = Query.of(self.posed.pose(rows, graph, inputs, objective), network.budget, goal=0.0)
-        query.upper = query.upper.masked_fill((labels != predicted)[:, None], -math.inf)
-        return query
-
-    def is_wrong(self, row: int) -> bool:
-        """Whether the model mislabels the image itself, or the middle of the box."""
-        return self._predicted[row] != self.labels[row]
-
-    def confirm(self, row: int, point: Tensor) -> _Mislabelled | None:
-        network, label, region = self.network, self.labels[row], self.batch[row : row + 1].region
-        as_it_is = _Mislabelled(self._predicted[row]) if self.is_wrong(row) else None
-        if as_it_is is not None:
-            if not isinstance(region, Box):
-                return as_it_is
-            # The middle of a box is no image of the user's, but a point like any other.
-            point = network.placed(region._images(network.units))
-        inside = inside_region(point, region, network.units, network.dtype)
-        if inside is None or (predicted := network.classify(inside[None])) == label:
-            return as_it_is
-        return _Mislabelled(predicted, inside.to(region._example.device))
+# Where some rows may fail, the first question has this part of the time.
+_FOR_EXCUSING = 0.5
+# So many images wait for their second question, at the most.
+_QUEUE = 64
+# With more parameters than this, halving alone would take too many boxes.
+_FEW_PARAMETERS = 4
 
 
 class Certifier:
@@ -84,49 +34,99 @@ class Certifier:
     def __init__(
         self, network: Network, settings: Settings, *, cheaper_passes: bool = True
     ) -> None:
-        settings.method._check(settings.norm)
-        self._network, self._deployed = network, settings.deployed
+        self._network, self._settings, self._cheaper_passes = network, settings, cheaper_passes
+        self._norm = settings.norm or math.inf
         # This refuses what cannot be certified, before any work begins.
-        network.logits(deployed=settings.deployed)
-        self._ladder = Ladder(
-            settings.method,
+        settings.method._check(self._norm)
+        settings.ensure._graph_of(network, deployed=settings.deployed)
+        if settings.deployed and isinstance(settings.perturbation, Chain):
+            raise ValueError(
+                f"deployed=True covers the model's own rounding, but that of whatever computes "
+                f"{settings.perturbation} is not known; leave deployed out"
+            )
+        self._spares = settings.ensure._groups_of(network).spare > 0
+        self._first = self._ladder(settings.timeout * (_FOR_EXCUSING if self._spares else 1))
+
+    def _ladder(self, timeout: float) -> Ladder:
+        network, settings = self._network, self._settings
+        return Ladder(
+            _method(settings),
             network.device,
             network.budget,
-            norm=settings.norm,
-            timeout=settings.timeout,
+            norm=self._norm,
+            timeout=timeout,
             starts=2 * settings.attack,
             workers=settings.workers,
-            cheaper_passes=cheaper_passes,
+            cheaper_passes=self._cheaper_passes,
         )
 
     def verdicts(self, batches: Iterable[Batch]) -> Iterator[Verdict]:
         """Each image's verdict as soon as it is known, in no particular order."""
-        questions = (_Images(self._network, batch, self._deployed) for batch in batches)
-        return map(self._verdict, self._ladder.climb(questions))
+        kind = Excusing if self._spares else Examples
+        questions = (kind(self._network, own, self._settings) for own in _by_graph(batches))
+        waiting: dict[Counting, Verdict] = {}
+        for finding in self._first.climb(questions):
+            verdict, asked = self._verdict(finding), finding.questions
+            if verdict.status is Status.UNKNOWN and isinstance(asked, Excusing):
+                waiting[Counting(asked, finding.row, self._settings, finding.seconds)] = verdict
+            else:
+                yield verdict
+            if len(waiting) >= _QUEUE:
+                yield from self._counted(waiting)
+        yield from self._counted(waiting)
+
+    def _counted(self, waiting: dict[Counting, Verdict]) -> Iterator[Verdict]:
+        for finding in self._ladder(self._settings.timeout).climb([*waiting]):
+            first, second = waiting.pop(cast(Counting, finding.questions)), self._verdict(finding)
+            if second.status is Status.UNKNOWN and first.reason == TIMEOUT:
+                second = replace(second, reason=TIMEOUT)
+            yield replace(second, margin=max(first.margin, second.margin))
 
     def _verdict(self, finding: Finding) -> Verdict:
-        images, row, found = cast(_Images, finding.questions), finding.row, finding.counterexample
-        status, step, original = Status.CERTIFIED, finding.step, None
-        margin = images.posed.lower(row, finding.bound)
-        proved = finding.proved and margin > 0 and not images.is_wrong(row)
-        if found is not None and found.point is None:
+        asked, row = cast(Examples, finding.questions), finding.row
+        failure, step, reason = finding.counterexample, finding.step, finding.reason
+        if failure is SPURIOUS:
+            failure, step, reason = None, None, TOO_LOOSE
+        status, original, margin = Status.CERTIFIED, None, asked.margin(row, finding.bound)
+        proved = finding.proved and margin > 0 and not asked.is_wrong(row)
+        found = failure and failure.found
+        if failure is not None and found is None:
             status, step = Status.MISCLASSIFIED, PREDICTION
-        elif found is not None:
-            status, step = Status.FALSIFIED, PREDICTION if images.is_wrong(row) else step
-            original = images.batch[row : row + 1].region._images(self._network.units)[0]
+        elif failure is not None:
+            status, step = Status.FALSIFIED, PREDICTION if asked.is_wrong(row) else step
+            original = asked.batch[row : row + 1].region._images(self._network.units)[0]
         elif not proved:
             status = Status.UNKNOWN
         return Verdict(
-            int(images.batch.index[row]),
-            images.labels[row],
+            int(asked.batch.index[row]),
+            asked.label(row),
             status,
             margin if proved else min(margin, 0.0),
             finding.seconds,
             step,
-            finding.reason,
-            found and found.point,
+            reason,
+            found and found.input,
             dict(finding.failures),
-            found and found.predicted,
+            failure and failure.predicted,
             original,
             proved and finding.bound is not None and finding.bound.on_trust,
+            found and found.parameters,
         )
+
+
+def _method(settings: Settings) -> Method:
+    """The user's method, within one that splits the region where that is not convex or is thin."""
+    method, perturbation = settings.method, settings.perturbation
+    if isinstance(perturbation, Chain):
+        are_few = len(perturbation._names) <= _FEW_PARAMETERS
+        return Halving(method.timeout) if isinstance(method, Auto) and are_few else method
+    is_sparse = perturbation is not None or not settings.norm
+    return Covering(getattr(method, "timeout", None), method) if is_sparse else method
+
+
+def _by_graph(batches: Iterable[Batch]) -> Iterator[Batch]:
+    for batch in batches:
+        if batch.region._shares_graph:
+            yield batch
+        else:
+            yield from (batch[row : row + 1] for row in range(len(batch)))

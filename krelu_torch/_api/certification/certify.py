@@ -48,8 +48,12 @@ def certify(
     out: PathLike | None = None,
     client: Any = None,
     deployed: bool = False,
+    ensure: Any = None,
+    perturbation: Any = None,
 ) -> Report:
     """Proves or refutes, for each image, that no input within ``eps`` of it gets another label.
+
+    With ``ensure`` something else has to hold, and with ``perturbation`` something else changes.
 
     Args:
         net: A wrapped model, or a plain one. It is bounded as in eval mode.
@@ -59,7 +63,7 @@ def certify(
         eps: A radius; a flat list with one for each image; or as many dimensions as the batch, for
             one for each channel or input. It is in pixels if ``net`` was wrapped as
             ``normalized``, and else in the units of ``images``.
-        norm: ``"inf"``, the default, or any p >= 1.
+        norm: ``"inf"``, the default; any p >= 1; or 0, under which ``eps`` pixels are free.
         method: The last step to try. Only images that the cheaper ones leave open reach it.
         timeout: Seconds for one image, or ``None`` for no limit.
         attack: Whether to look for counterexamples first. An exact method finds them anyway.
@@ -69,11 +73,17 @@ def certify(
         client: A Dask client, over whose workers the images are spread.
         deployed: Whether a certificate also has to hold for the model as it runs in its own dtype,
             in any order of summation, and not only in real arithmetic.
+        ensure: ``TopK``, ``Within``, ``MultiLabel``, ``PerPixel``, or a function of a batch of
+            inputs and one of outputs that returns a truth value for each input.
+        perturbation: In place of ``eps``: ``Brightness``, ``Contrast``, ``Blur``, ``Rotation``,
+            ``Transform``, a list of those, or ``Patch``.
     """
-    data = Data(images, labels, eps, norm, input_shape(net))
+    data = Data(images, labels, eps, norm, input_shape(net), 0, ensure, perturbation)
     if deployed and any(map(torch.is_autocast_enabled, ("cpu", "cuda"))):
         warn("deployed=True is about the model in its own dtype, and not as autocast runs it")
-    settings = Settings.of(data.norm, method, timeout, attack, workers, deployed)
+    settings = Settings.of(
+        data.norm, method, timeout, attack, workers, deployed, data.ensure, data.perturbation
+    )
     return certify_data(net, data, settings, progress, out, client)
 
 
@@ -97,7 +107,7 @@ def certify_data(
             batches = question.noting(data.batches(network))
         else:
             read = stack.enter_context(data.rereadable(network))
-            run = describe_run(network, read(), question)
+            run = describe_run(network, read(), question, settings)
             compare = partial(differences, run=run, network=network, read=read)
             results = stack.enter_context(closing(ResultsFile(out, run, settings.timeout, compare)))
             batches = _without(read(), results.done)
@@ -109,7 +119,7 @@ def certify_data(
             verdicts = verdicts_on_cluster(client, wrapped, batches, settings)
         if results is not None:
             verdicts = itertools.chain(results.done, map(results.add, verdicts))
-        return Report(_with_progress(verdicts, data.count, progress), question)
+        return Report(_with_progress(verdicts, data.count, progress, question.noun), question)
 
 
 def _without(batches: Iterable[Batch], done: list[Verdict]) -> Iterator[Batch]:
@@ -136,7 +146,7 @@ def as_wrapped(net: nn.Module, first: Callable[[], Tensor | None]) -> BoundedMod
 
 
 def _with_progress(
-    verdicts: Iterable[Verdict], total: int | None, show: bool | None
+    verdicts: Iterable[Verdict], total: int | None, show: bool | None, unit: str
 ) -> Iterator[Verdict]:
     if not (show or (show is None and (sys.stderr.isatty() or "ipykernel" in sys.modules))):
         yield from verdicts
@@ -144,7 +154,7 @@ def _with_progress(
     from tqdm.auto import tqdm
 
     counts: Counter[str] = Counter()
-    with tqdm(total=total, unit="image", desc="certify", smoothing=0.05) as bar:
+    with tqdm(total=total, unit=unit, desc="certify", smoothing=0.05) as bar:
         for verdict in verdicts:
             counts[verdict.status.value] += 1
             bar.set_postfix(counts, refresh=False)

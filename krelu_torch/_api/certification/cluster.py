@@ -69,14 +69,16 @@ def verdicts_on_cluster(
             try:
                 yield from future.result()
             except KilledWorker:
-                yield from _given_up(running[future])
+                yield from _given_up(running[future], settings)
             del running[future]
     finally:
         client.cancel([*running, shipment])
 
 
-def _given_up(share: Batch) -> Iterator[Verdict]:
-    labels = [-1] * len(share) if share.labels is None else share.labels.tolist()
+def _given_up(share: Batch, settings: Settings) -> Iterator[Verdict]:
+    labels: list[int | None] = [-1 if settings.ensure._by_class else None] * len(share)
+    if share.labels is not None and settings.ensure._by_class:
+        labels = share.labels.tolist()
     for index, label in zip(share.index.tolist(), labels, strict=True):
         reason = "every worker that tried it died"
         yield Verdict(index, label, Status.UNKNOWN, -math.inf, 0.0, reason=reason)

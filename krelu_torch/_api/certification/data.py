@@ -23,10 +23,12 @@ from krelu_torch._base.arguments import (
     for_each_image,
 )
 from krelu_torch._base.errors import warn
-from krelu_torch._model.regions import Ball, Region, own_region
+from krelu_torch._model.perturbations.arguments import as_perturbation
+from krelu_torch._model.regions import Ball, Box, Region, own_region
 from krelu_torch._model.units import agreed_columns
 
 from ..network import Network
+from ..properties.functions import as_property
 from .labels import doubt_about_labels
 from .sources import CHUNK, Item, as_source, length_of, normalize_in, read_batches, shuffles
 
@@ -70,12 +72,24 @@ class Data:
         norm: float | str | None,
         shape: tuple[int, ...] | None,
         first: int = 0,
+        ensure: Any = None,
+        perturbation: Any = None,
     ) -> None:
         self._first, self._shape, self._warned = first, shape, False
-        self._labels = None if labels is None else as_tensor(labels, "labels").detach().clone()
+        self.ensure, self.perturbation = as_property(ensure), as_perturbation(perturbation)
+        self._labels = None
+        if labels is not None and self.ensure._labelled:
+            self._labels = as_tensor(labels, "labels").detach().clone()
         self._whole: Region | None = None
         self._source: Any = None
         self._eps_columns = columns_of(eps)
+        if self.perturbation is not None:
+            if eps is not None or norm is not None or isinstance(images, Region):
+                raise ValueError(
+                    "perturbation stands in place of eps and norm, and of a Ball or a Box; pass "
+                    "the images themselves, and leave eps and norm out"
+                )
+            eps = 0
         if (region := own_region(images, eps, norm)) is not None:
             self._whole, self.norm = region._map(lambda t: t.detach().clone()), region.norm
         else:
@@ -83,17 +97,22 @@ class Data:
                 as_eps(eps).detach().clone(),
                 as_norm("inf" if norm is None else norm),
             )
-            self._source = as_source(images, shape)
+            self._source = as_source(images, shape, not self.ensure._by_class)
             if isinstance(self._source, Tensor):
                 source = self._source.detach()
-                self._whole = Ball(source if len(source) else source.float(), self._eps, self.norm)
+                self._whole = self._around(source if len(source) else source.float(), self._eps)
                 self._whole._columns = agreed_columns(columns_of(images), self._eps_columns)
         self.count = length_of(self._source) if self._whole is None else len(self._whole._example)
         self._reading: Iterator[tuple[Region, Item | None]] | None = None
-        if self._labels is not None and self.count is not None:
+        if self._labels is not None and self.count is not None and self.ensure._by_class:
             self._labels = as_labels(self._labels, self.count, _ANY_CLASSES)
         if self._labels is not None and shuffles(images):
             warn("the loader shuffles, so the labels passed beside it do not match its images")
+
+    def _around(self, images: Tensor, eps: Tensor) -> Region:
+        if self.perturbation is None:
+            return Ball(images, eps, self.norm)
+        return self.perturbation._around(images)
 
     def example(self) -> Tensor | None:
         """The first image as a batch of one. An iterator loses nothing by it."""
@@ -107,9 +126,9 @@ class Data:
     def batches(self, network: Network) -> Iterator[Batch]:
         """Tensors are checked against the network at once, and other data as it is read."""
         if self._whole is not None and self.count:
-            network.check_region(self._whole, from_host=True)
-            if self._labels is not None:
-                as_labels(self._labels, self.count, network.classes)
+            network.check_region(self._whole, certifying=True)
+        if self._labels is not None and self.count:
+            self._labels = self.ensure._checked(network, self._labels, self.count)
         return self._checked(network)
 
     def _checked(self, network: Network) -> Iterator[Batch]:
@@ -117,21 +136,23 @@ class Data:
         for region, item in self._regions():
             rows = slice(start, start := start + len(region._example))
             if self._whole is None:
-                network.check_region(region, from_host=True)
-            if isinstance(region, Ball) and not self._warned:
-                self._warned = network.units.warn_of_doubt(region.center, transform)
+                network.check_region(region, certifying=True)
+            if not (isinstance(region, Box) or self._warned):
+                self._warned = network.units.warn_of_doubt(region._example, transform)
             passed = self._labels is not None
             labels = self._labels[rows] if self._labels is not None else item and item.labels
-            if labels is not None:
-                labels = as_labels(labels, len(region._example), network.classes).cpu()
-            if item is not None and doubt is None:
+            if labels is not None and self.ensure._labelled:
+                labels = self.ensure._checked(network, labels, len(region._example))
+            else:
+                labels = None
+            if item is not None and doubt is None and self.ensure._by_class:
                 doubt = doubt_about_labels(item, labels, network.classes, passed)
                 if doubt is not None:
                     warn(doubt)
             index = torch.arange(rows.start, rows.stop, device="cpu") + self._first
             yield Batch(index, region, labels)
         if self._labels is not None:
-            as_labels(self._labels, start, network.classes)
+            self.ensure._checked(network, self._labels, start)
 
     @contextmanager
     def rereadable(self, network: Network) -> Iterator[Callable[[], Iterator[Batch]]]:
@@ -165,7 +186,8 @@ class Data:
 
     def _read(self) -> Iterator[tuple[Region, Item]]:
         start, eps, each = 0, self._eps, False
-        for item in read_batches(self._source, self._shape, self._labels is None):
+        needs_labels = self._labels is None and self.ensure._labelled
+        for item in read_batches(self._source, self._shape, needs_labels, self.ensure):
             images = item.images
             if not start:
                 eps = eps_for(self._eps, self.count, tuple(images.shape[1:]), self.norm)
@@ -176,8 +198,8 @@ class Data:
             if each and start > len(eps):
                 raise ValueError(f"eps has {len(eps)} values, but there are more images than that")
             if len(images):
-                ball = Ball(images, for_each_image(eps[rows], images) if each else eps, self.norm)
-                ball._columns = agreed_columns(item.columns, self._eps_columns)
-                yield ball, item
+                region = self._around(images, for_each_image(eps[rows], images) if each else eps)
+                region._columns = agreed_columns(item.columns, self._eps_columns)
+                yield region, item
         if each and start < len(eps):
             raise ValueError(f"eps has {len(eps)} values for {start} images; pass one for each")

@@ -17,9 +17,11 @@ from krelu_torch._model.graph.identity import tensor_bytes
 from krelu_torch._model.regions import Ball, Box
 
 from ..network import Network
+from ..properties.classes import TopClass
 from .data import Batch
 from .question import Question
 from .results import VERSION
+from .settings import Settings
 from .verdicts import PREDICTION, Status, Verdict
 
 #: The fields that have to agree, each with its name for users and the first version that has it.
@@ -37,6 +39,8 @@ _COMPARED = {
     "domain_shapes": ("domain", 3),
     "method": ("method", 1),
     "deployed": ("choice of deployed", 1),
+    "ensure": ("property", 1),
+    "perturbation": ("perturbation", 1),
 }
 
 
@@ -47,19 +51,23 @@ def _digest(tensors: Iterable[Tensor]) -> str:
     return digest.hexdigest()
 
 
-def describe_run(network: Network, batches: Iterable[Batch], question: Question) -> dict[str, Any]:
-    data, eps, count = hashlib.sha256(), hashlib.sha256(), 0
+def describe_run(
+    network: Network, batches: Iterable[Batch], question: Question, settings: Settings
+) -> dict[str, Any]:
+    data, eps, count, perturbation = hashlib.sha256(), hashlib.sha256(), 0, None
     for batch in question.noting(batches):
         region = batch.region
         labels = torch.full_like(batch.index, -1) if batch.labels is None else batch.labels
         sides = (region.lower, region.upper) if isinstance(region, Box) else (region._example,)
-        rows = [batch.index[:, None], labels[:, None], *(s.reshape(len(s), -1) for s in sides)]
+        rows = [part.reshape(len(part), -1) for part in (batch.index, labels, *sides)]
         data.update(tensor_bytes(torch.cat([part.cpu().double() for part in rows], 1)))
         if isinstance(region, Ball):
             radii = region._radii
             eps.update(
                 tensor_bytes(radii.expand_as(region.center) if radii[0].numel() > 1 else radii)
             )
+        if settings.perturbation is not None and not count:
+            perturbation = settings.perturbation._identity(region._example[:1], network.units)
         count += len(batch)
     radii_seen, domain = question.radii, network.units.domain
     graph, calls = network.identity
@@ -67,7 +75,7 @@ def describe_run(network: Network, batches: Iterable[Batch], question: Question)
         "graph": graph,
         "network": str(calls),
         "weights": _digest(t for t in network.model.state_dict().values() if isinstance(t, Tensor)),
-        "threshold": float(network.threshold),
+        "threshold": float(settings.ensure._threshold(network)),
         "outputs": question.outputs,
         "labels": question.labels,
         "data": data.hexdigest(),
@@ -80,6 +88,9 @@ def describe_run(network: Network, batches: Iterable[Batch], question: Question)
         "domain_shapes": None if domain is None else [list(limit.shape) for limit in domain],
         "method": question.method,
         "deployed": question.deployed,
+        "ensure": None if settings.ensure == TopClass() else settings.ensure._identity(network),
+        "perturbation": perturbation,
+        "words": question.words(),
     }
 
 
@@ -125,7 +136,7 @@ def _bears_out(network: Network, batches: Iterable[Batch], verdicts: list[Verdic
         classes = torch.cat([network.predict(piece) for piece in images]).tolist()
         logits = torch.cat([network.logits()(piece.to(network.like())).cpu() for piece in images])
         for index, predicted, own in zip(batch.index.tolist(), classes, logits, strict=True):
-            if (verdict := stored.get(index)) is None or not 0 <= verdict.label < len(own):
+            if (verdict := stored.get(index)) is None or verdict.label not in range(len(own)):
                 continue
             if (predicted != verdict.label) != (verdict.decided_by == PREDICTION):
                 return False
@@ -134,6 +145,6 @@ def _bears_out(network: Network, batches: Iterable[Batch], verdicts: list[Verdic
             if verdict.status is Status.CERTIFIED and verdict.margin > lead:
                 return False
             point = verdict.counterexample
-            if point is not None and network.classify(point[None]) == verdict.label:
+            if point is not None and int(network.predict(point[None])) == verdict.label:
                 return False
     return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,6 +39,7 @@ def certified_radius(
     method: str | Method | None = None,
     tolerance: float = 1e-4,
     timeout: float = 10.0,
+    ensure: Any = None,
 ) -> Bounds:
     """For each image, the largest radius proved and the smallest with a counterexample.
 
@@ -45,13 +47,19 @@ def certified_radius(
     one is ``inf`` if the attack never succeeds, and both are 0 for a misclassified image.
     Radii are in pixels if ``net`` was wrapped as ``normalized``. ``timeout`` is seconds
     for one image at one radius. The default ``method`` is CROWN, and for a ``norm`` of at most 2
-    also the layers' operator norms.
+    also the layers' operator norms. Under ``norm=0`` the radii are whole numbers of pixels.
+    ``ensure`` is as in ``certify``.
     """
     if isinstance(images, Region):
         raise TypeError("certified_radius finds the regions itself; pass the images")
-    data = Data(images, labels, 0.0, norm, input_shape(net))
+    data = Data(images, labels, 0.0, norm, input_shape(net), ensure=ensure)
     settings = Settings.of(
-        norm, NormsThenCrown() if method is None else method, timeout, False, None
+        norm,
+        NormsThenCrown() if method is None else method,
+        timeout,
+        False,
+        None,
+        ensure=data.ensure,
     )
     check_positive(tolerance, "tolerance")
     wrapped = as_wrapped(net, data.example)
@@ -88,11 +96,14 @@ def _radii(batch: Batch, attacker: Certifier, prover: Certifier, tolerance: floa
         return passes
 
     # The attack goes first: it is cheap, and no radius that it breaks needs a proof tried.
-    _bisect(test(attacker, Status.CERTIFIED, Status.UNKNOWN), broken, tolerance)
-    return Bounds(_bisect(test(prover, Status.CERTIFIED), broken, tolerance), broken)
+    bisect = partial(_bisect, broken=broken, tolerance=tolerance, whole=not batch.region.norm)
+    bisect(test(attacker, Status.CERTIFIED, Status.UNKNOWN))
+    return Bounds(bisect(test(prover, Status.CERTIFIED)), broken)
 
 
-def _bisect(passes: Callable[[Tensor, Tensor], Tensor], broken: Tensor, tolerance: float) -> Tensor:
+def _bisect(
+    passes: Callable[[Tensor, Tensor], Tensor], broken: Tensor, tolerance: float, whole: bool
+) -> Tensor:
     """The largest radius that passed, for each image. ``passes`` may lower ``broken``."""
     low, high = torch.zeros_like(broken), broken.clone()
     while True:
@@ -100,6 +111,7 @@ def _bisect(passes: Callable[[Tensor, Tensor], Tensor], broken: Tensor, toleranc
         trial = torch.where(
             high < math.inf, (low + high) / 2, (low * _GROWTH).clamp(min=_FIRST_RADIUS)
         )
+        trial = trial.ceil() if whole else trial
         active = (
             (high - low > tolerance) & (low < trial) & (trial < high) & (trial <= _LARGEST_RADIUS)
         )

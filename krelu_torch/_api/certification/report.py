@@ -46,7 +46,7 @@ class Report:
 
     @property
     def eps(self) -> float | tuple[float, float] | None:
-        """The radius, or the least and the largest if it varies. Boxes have none."""
+        """The radius, or the least and the largest if it varies. Only a ball has one."""
         radii = self._question.radii if self._question else None
         return radii[0] if radii and radii[0] == radii[1] else radii
 
@@ -57,7 +57,13 @@ class Report:
 
     @property
     def norm(self) -> float | None:
-        return self._question.norm if self._question else None
+        """A perturbation has none."""
+        return self._question.norm if self._question and not self._question.change else None
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of a counterexample's entries, if the inputs were a DataFrame."""
+        return self._question.columns if self._question else None
 
     @property
     def method(self) -> str | None:
@@ -99,8 +105,13 @@ class Report:
 
     @cached_property
     def counterexamples(self) -> dict[int, Tensor]:
-        """For each falsified image, an input in its region that the model mislabels."""
+        """For each falsified image, an input in its region at which the property fails."""
         return self._where_given("counterexample")
+
+    @cached_property
+    def parameters(self) -> dict[int, Tensor]:
+        """Under a perturbation, what makes each counterexample: for a patch, its row and column."""
+        return self._where_given("parameters")
 
     @cached_property
     def decided_by(self) -> list[str | None]:
@@ -159,9 +170,10 @@ class Report:
                 counts[_MOST_CAUSES:] = [("others", sum(count for _, count in rest))]
             return ", ".join(f"{name}: {count}" for name, count in counts)
 
+        noun = self._question.noun if self._question else "image"
         rows = [
             *(self._question.rows() if self._question and len(self) else ()),
-            ("images", str(len(self)), "", ""),
+            (f"{noun}s", str(len(self)), "", ""),
             ("clean", str(self._clean), f"{self.clean_accuracy:.1%}", ""),
         ]
         for status in (Status.CERTIFIED, Status.FALSIFIED, Status.UNKNOWN):
@@ -175,7 +187,7 @@ class Report:
             rows.append(("trusted", str(trusted), "", note))
         seconds = math.fsum(self._column("seconds"))
         each = seconds / max(1, len(self))
-        rows.append(("time", f"{seconds:.1f} s", "", f"{each:.3g} s an image"))
+        rows.append(("time", f"{seconds:.1f} s", "", f"{each:.3g} s an {noun}"))
         if self.failures:
             rows.append(
                 ("fallbacks", str(self.failures.total()), "", causes(self.failures.elements()))

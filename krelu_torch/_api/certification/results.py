@@ -104,8 +104,19 @@ def _verdict(path: Path, record: dict[str, Any]) -> Verdict:
     details = (record["decided_by"], record["reason"], point, record["failures"], predicted)
     # Version 1 does not say whether the method "milp" needed its solver.
     trusted = record.get("trusted", status is Status.CERTIFIED and record["decided_by"] == "milp")
-    label, seconds = int(record["label"]), float(record["seconds"])
-    return Verdict(index, label, status, margin, seconds, *details, None, bool(trusted))
+    label, seconds = None if record["label"] is None else int(record["label"]), record["seconds"]
+    made_by = _parameters(record["parameters"]) if "parameters" in record else None
+    return Verdict(
+        index, label, status, margin, float(seconds), *details, None, bool(trusted), made_by
+    )
+
+
+def _parameters(numbers: list[float]) -> Tensor:
+    """In the type that they had: whole numbers, or single precision where that loses nothing."""
+    if all(type(number) is int for number in numbers):
+        return torch.tensor(numbers, device="cpu")
+    exact = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    return exact.float() if torch.equal(exact.float().double(), exact) else exact
 
 
 def _no_room() -> NoReturn:
@@ -205,6 +216,7 @@ class ResultsFile:
                 "failures": verdict.failures,
                 "timeout": self._timeout if math.isfinite(self._timeout) else None,
             }
+            | ({} if verdict.parameters is None else {"parameters": verdict.parameters.tolist()})
         )
         return verdict
 

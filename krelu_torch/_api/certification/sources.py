@@ -14,6 +14,9 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from krelu_torch._base.arguments import as_inputs, as_tensor, columns_of
 
+from ..properties.base import Property
+from ..properties.classes import TopClass
+
 CHUNK = 256
 _IMAGE_KEYS = ("pixel_values", "images", "image", "img", "inputs", "input", "x", "data", "features")
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y", "class")
@@ -44,13 +47,22 @@ class _Copying(Dataset[Any]):
         return tree_map_only(np.ndarray, np.copy, sample)
 
 
-def as_source(images: Any, shape: tuple[int, ...] | None) -> Tensor | Iterable[Any]:
-    """All images as one tensor, or else an iterable of batches. ``shape`` is one input's."""
+def as_source(
+    images: Any, shape: tuple[int, ...] | None, any_labels: bool = False
+) -> Tensor | Iterable[Any]:
+    """All images as one tensor, or else an iterable of batches. ``shape`` is one input's.
+
+    With ``any_labels``, an image's label may have any shape.
+    """
     if isinstance(images, Dataset):
         if isinstance(images, IterableDataset):
             return DataLoader(images, None, generator=torch.Generator())
         return DataLoader(_Copying(images), CHUNK, generator=torch.Generator())
-    if isinstance(images, Mapping) or _is_pair(images):
+    if (
+        isinstance(images, Mapping)
+        or _is_pair(images)
+        or (any_labels and _is_any_pair(images, shape))
+    ):
         return [images]
     if _is_array(images) or _is_list_of_images(images, shape):
         tensor = as_tensor(images, "images")
@@ -80,6 +92,14 @@ def _is_pair(item: Any) -> bool:
     return first.ndim > len(sizes) - is_column <= 1
 
 
+def _is_any_pair(item: Any, shape: tuple[int, ...] | None) -> bool:
+    """Labels may even have the images' own shape, so two arrays of one length are a pair."""
+    if not (isinstance(item, list | tuple) and len(item) == 2 and all(map(_is_array, item))):
+        return False
+    first, second = map(np.shape, item)
+    return len(first) > 1 and first != shape and first[:1] == second[:1]
+
+
 def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
     if not isinstance(items, list | tuple):
         return False
@@ -94,7 +114,10 @@ def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
 
 
 def read_batches(
-    source: Iterable[Any], shape: tuple[int, ...] | None, needs_labels: bool
+    source: Iterable[Any],
+    shape: tuple[int, ...] | None,
+    needs_labels: bool,
+    ensure: Property = TopClass(),  # noqa: B008
 ) -> Iterator[Item]:
     """A single image becomes a batch of one. Images are copied, as a loader may refill a tensor."""
     collated = isinstance(source, DataLoader) and source.batch_sampler is not None
@@ -102,7 +125,7 @@ def read_batches(
         if isinstance(item, tuple) and set(getattr(item, "_fields", ())[2:]) & set(_LABEL_KEYS):
             item = item._asdict()  # type: ignore[attr-defined]
         if isinstance(item, Mapping):
-            given, labels, others = _from_mapping(item, needs_labels)
+            given, labels, others = _from_mapping(item, needs_labels, ensure._label_keys)
         elif isinstance(item, list | tuple):
             given, labels = item[0], item[1] if len(item) > 1 else None
             others = dict(enumerate(item[2:], 2))
@@ -111,7 +134,7 @@ def read_batches(
         images = as_inputs(given, "the images").detach().clone()
         if shape is not None:
             single = tuple(images.shape) == shape
-        elif labels is not None:
+        elif labels is not None and ensure._by_class:
             single = not np.ndim(labels)
         else:
             single = isinstance(source, DataLoader) and isinstance(source.dataset, IterableDataset)
@@ -130,12 +153,15 @@ def _items(source: Iterable[Any]) -> Iterator[Any]:
         ) from error
 
 
-def _from_mapping(batch: Mapping[Any, Any], needs_labels: bool) -> tuple[Any, Any, dict[Any, Any]]:
+def _from_mapping(
+    batch: Mapping[Any, Any], needs_labels: bool, label_keys: tuple[str, ...]
+) -> tuple[Any, Any, dict[Any, Any]]:
     tensors = {key: as_tensor(v, key) for key, v in batch.items() if _holds_numbers(v)}
     floating = [key for key, tensor in tensors.items() if tensor.is_floating_point()]
+    floating = [key for key in floating if key not in (*_LABEL_KEYS, *label_keys)] or floating
     images = [key for key in _IMAGE_KEYS if key in tensors] or floating
     images = [key for key in images if key in floating] or images
-    labels = [key for key in _LABEL_KEYS if key in batch]
+    labels = [key for key in label_keys if key in batch] or [k for k in _LABEL_KEYS if k in batch]
     unclear = [
         key
         for key in tensors

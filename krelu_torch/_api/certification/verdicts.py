@@ -27,7 +27,8 @@ class Verdict:
     """One image's result."""
 
     index: int
-    label: int
+    #: Its class. Other kinds of label are not kept.
+    label: int | None
     status: Status
     margin: float
     seconds: float
@@ -41,6 +42,8 @@ class Verdict:
     original: Tensor | None = None
     #: Whether the certificate rests on a MILP solver's bound, which is not checked.
     trusted: bool = False
+    #: What makes the counterexample of the image, under a perturbation.
+    parameters: Tensor | None = None
 
     def record(self) -> dict[str, Any]:
         names = ("index", "label", "status", "margin", "decided_by", "seconds", "reason")

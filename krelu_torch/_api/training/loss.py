@@ -15,8 +15,9 @@ from krelu_torch._model.regions import Ball, own_region
 from krelu_torch._model.runners import without_runners
 from krelu_torch._solve.methods import IBP, METHODS, Method, Propagating, as_method
 
+from ..properties.functions import as_property
 from ..wrapper import BoundedModule, captured
-from .margins import Margins, cross_entropy
+from .margins import Margins
 from .mixtures import Mixture
 from .penalties import l1_penalty, warmup_penalty
 
@@ -34,6 +35,7 @@ def certified_loss(
     ibp_weight: float = 0.0,
     warmup_weight: float = 0.0,
     l1_weight: float = 0.0,
+    ensure: Any = None,
 ) -> Tensor:
     """The mean cross-entropy under the worst perturbations, to train on.
 
@@ -50,6 +52,8 @@ def certified_loss(
         ibp_weight: The share of IBP in the margins (1 - beta in Zhang et al. 2020).
         warmup_weight: The weight of the warm-up regulariser of Shi et al. (2021).
         l1_weight: The weight of the sum of all absolute weights.
+        ensure: ``Within``, for the mean squared error; ``MultiLabel``, for the mean binary
+            cross-entropy; or ``PerPixel``, for the mean over the pixels.
     """
     wrapped = without_runners(net)
     if not isinstance(wrapped, BoundedModule):
@@ -59,7 +63,12 @@ def certified_loss(
     check_share(ibp_weight, "ibp_weight")
     check_weight(warmup_weight, "warmup_weight")
     check_weight(l1_weight, "l1_weight")
-    recipe = _trainable(method, ibp_weight)
+    recipe, ensure = _trainable(method, ibp_weight), as_property(ensure)
+    if not ensure._trainable:
+        raise ValueError(
+            "certified_loss takes Within, MultiLabel and PerPixel. For TopK leave ensure out, and "
+            "for a function write a loss on net.bounds(...)"
+        )
     if not len(region._example):
         raise ValueError("the batch is empty, so it has no mean loss")
     with captured(wrapped, called=net, training=True) as network:
@@ -70,13 +79,13 @@ def certified_loss(
         clean = network.placed(region._images(network.units))
     statistics = _clean_pass(net, clean)
     with captured(wrapped, called=net, training=True, statistics=statistics) as network:
-        margins, terms = Margins(network, region, clean, labels), []
+        margins, terms = Margins(network, region, clean, labels, ensure), []
         if clean_weight > 0:
-            terms.append(clean_weight * cross_entropy(margins.at(margins.images)))
+            terms.append(clean_weight * margins.loss(margins.at(margins.images)))
         if clean_weight < 1 and isinstance(recipe, Mixture):
             terms.append((1 - clean_weight) * recipe._loss(margins))
         elif clean_weight < 1 and isinstance(recipe, Propagating):
-            terms.append((1 - clean_weight) * cross_entropy(_bound(margins, recipe, ibp_weight)))
+            terms.append((1 - clean_weight) * margins.loss(_bound(margins, recipe, ibp_weight)))
         if warmup_weight > 0:
             terms.append(warmup_weight * warmup_penalty(margins))
         if l1_weight > 0:

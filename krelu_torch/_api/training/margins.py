@@ -3,49 +3,49 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from krelu_torch._base.arguments import as_labels
 from krelu_torch._model.inputs import InputSet
 from krelu_torch._model.regions import Region
 from krelu_torch._proof.crown.passes import Effort, Propagation
-from krelu_torch._proof.objectives import Objective
 from krelu_torch._solve.attacks import descend
 from krelu_torch._solve.methods import IBP, Propagating
 
 from ..network import Network
+from ..properties.base import Property
 
 # The attack's steps add up to this many radii: enough to cross the region from any start.
 _TRAVEL = 2.5
 
 
-def cross_entropy(margins: Tensor) -> Tensor:
-    """The batch's mean, from ``logit[label] - logit[j]`` for the other classes."""
-    return F.pad(-margins, (1, 0)).logsumexp(1).mean()
-
-
 class Margins:
-    """All are ``[batch, classes - 1]``, and have gradients. ``images`` are the clean ones."""
+    """The rows of a property, ``[batch, rows]``, with gradients. ``images`` are the clean ones."""
 
-    def __init__(self, network: Network, region: Region, images: Tensor, labels: Any) -> None:
+    def __init__(
+        self, network: Network, region: Region, images: Tensor, labels: Any, ensure: Property
+    ) -> None:
         # A loss proves nothing, so it does without the error terms.
-        self._network, self._logits = network, replace(network.logits(), proved=False)
+        self._network, self._graph = network, replace(ensure._graph_of(network), proved=False)
         self.region = network.inputs(region)
         self.images = images.to(self.region.center.dtype)
-        labels = as_labels(labels, len(images), network.classes).to(images.device)
-        self.objective = Objective.margins(labels, network.classes, self.images)
+        self._ensure, labels = ensure, ensure._checked(network, labels, len(images))
+        self.objective = ensure._objective_for(network, labels, self.images)
         #: The latest pass that had only intervals inside the network.
         self.intervals: Propagation | None = None
 
+    def loss(self, rows: Tensor) -> Tensor:
+        """The batch's mean."""
+        return self._ensure._losses_of(self._network, rows).mean()
+
     def at(self, points: Tensor) -> Tensor:
-        return self.objective.at(self._logits(points))
+        return self.objective.at(self._graph(points))
 
     def propagated(self, method: Propagating, region: InputSet | None = None) -> Propagation:
-        propagation = Propagation(self._logits, region or self.region, self._network.budget)
+        propagation = Propagation(self._graph, region or self.region, self._network.budget)
         propagation.run(method._effort, lines=method._lines, parallel=method._parallel)
         if method._effort is Effort.NONE:
             self.intervals = propagation
@@ -66,13 +66,12 @@ class Margins:
         region = self.region.map(Tensor.detach)
         start = region.lower.lerp(region.upper, torch.rand_like(region.center))
         found = descend(
-            self._logits,
+            self._graph,
             region,
             self.objective,
             start.flatten(1)[:, None],
             [_TRAVEL / steps] * steps,
             self._network.budget,
-            # This falls as the cross-entropy rises, and keeps its gradient where that is flat.
-            joined=lambda margins: -(-margins).logsumexp(1),
+            joined=partial(self._ensure._ease, self._network),
         )
         return found.reshape(region.center.shape)

@@ -14,11 +14,15 @@ from torchmetrics import Metric
 
 from krelu_torch._base.arguments import as_eps, as_norm, check_positive
 from krelu_torch._base.callers import entry_point
+from krelu_torch._model.perturbations.arguments import as_perturbation
+from krelu_torch._model.perturbations.base import Perturbation
 from krelu_torch._solve.methods import Method, Propagating, as_method
 
 from ..certification.certify import certify_data, input_shape
 from ..certification.data import Data
 from ..certification.settings import Settings
+from ..properties.base import Property
+from ..properties.functions import as_property
 from .backlog import Backlog, Counts
 
 
@@ -27,7 +31,8 @@ class CertifiedAccuracy(Metric):
 
     It reads the live weights, and leaves the model's mode, gradients and statistics, and the random
     number stream, as they were. It refers to ``net`` without owning it, so it adds nothing to a
-    checkpoint. ``timeout`` is seconds for one image. Other ``options`` go to ``Metric``.
+    checkpoint. ``timeout`` is seconds for one image. ``ensure`` and ``perturbation`` are as in
+    ``certify``. Other ``options`` go to ``Metric``.
 
     ``time_budget`` is seconds for all images between two resets, and may be set anew at any time.
     With one, ``update`` gives each image one pass, and ``compute`` spends the rest on the images
@@ -41,21 +46,29 @@ class CertifiedAccuracy(Metric):
     net: nn.Module
     #: The images that are certified, all of them, and those that are open.
     counts: Tensor
+    # A metric that was stored before it had these falls back on them.
+    ensure: Property | None = None
+    perturbation: Perturbation | None = None
 
     def __init__(
         self,
         net: nn.Module,
-        eps: Any,
+        eps: Any = None,
         method: str | Method = "crown",
         *,
         norm: float | str = "inf",
         timeout: float = 10.0,
         time_budget: float | None = None,
+        ensure: Any = None,
+        perturbation: Any = None,
         **options: Any,
     ) -> None:
         # With a cache, a process that had no update would skip the others' exchange.
         super().__init__(**{"dist_sync_fn": _gathered, "compute_with_cache": False, **options})
-        as_eps(eps)
+        self.ensure, self.perturbation = as_property(ensure), as_perturbation(perturbation)
+        if (eps is None) == (perturbation is None) or (eps is None and as_norm(norm) < math.inf):
+            raise TypeError("pass either eps, with its norm, or a perturbation")
+        as_eps(0 if eps is None else eps)
         check_positive(timeout, "timeout")
         self.net, self.eps, self.timeout = net, eps, timeout
         self.method, self.norm = as_method(method), as_norm(norm)
@@ -74,7 +87,8 @@ class CertifiedAccuracy(Metric):
 
     @entry_point
     def update(self, images: Any, labels: Any = None) -> None:
-        data = Data(images, labels, self.eps, self.norm, input_shape(self.net))
+        norm, shape = self.norm if self.perturbation is None else None, input_shape(self.net)
+        data = Data(images, labels, self.eps, norm, shape, 0, self.ensure, self.perturbation)
         if self.time_budget is not None:
             return self._add(self._backlog.begin(self.net, data, self._settings, self.time_budget))
         report = certify_data(self.net, data, self._settings, False, None, None)
@@ -86,7 +100,8 @@ class CertifiedAccuracy(Metric):
         attack = not isinstance(self.method, Propagating)
         # Starting workers could take all of a budget.
         alone = self.time_budget or (distributed.is_available() and distributed.is_initialized())
-        return Settings.of(self.norm, self.method, self.timeout, attack, 1 if alone else None)
+        limits = self.timeout, attack, 1 if alone else None
+        return Settings.of(self.norm, self.method, *limits, False, self.ensure, self.perturbation)
 
     def _add(self, counts: Counts) -> None:
         self.counts = self.counts + self.counts.new_tensor(counts)

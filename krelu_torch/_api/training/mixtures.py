@@ -10,7 +10,7 @@ from torch import Tensor
 
 from krelu_torch._base.arguments import check_count, check_share
 
-from .margins import Margins, cross_entropy
+from .margins import Margins
 
 
 class Mixture(ABC):
@@ -47,7 +47,7 @@ class MtlIBP(_Weighted):
     """
 
     def _loss(self, margins: Margins) -> Tensor:
-        return self._mixed(margins, cross_entropy)
+        return self._mixed(margins, margins.loss)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class CcIBP(_Weighted):
     """
 
     def _loss(self, margins: Margins) -> Tensor:
-        return cross_entropy(self._mixed(margins, lambda own: own))
+        return margins.loss(self._mixed(margins, lambda own: own))
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,6 @@ class Sabr(Mixture):
 
     def _loss(self, margins: Margins) -> Tensor:
         points = margins.attacked(self.steps if self.shrink < 1 else 0)
-        return cross_entropy(
+        return margins.loss(
             margins.by_intervals(margins.region.shrunk_towards(points, self.shrink))
         )

@@ -134,6 +134,14 @@ class Graph:
         nodes = (self.nodes[index] for index in position)
         return Graph(tuple(replace(n, inputs=tuple(position[i] for i in n.inputs)) for n in nodes))
 
+    def after(self, front: Graph) -> Graph:
+        """This graph, with the output of ``front`` as its input."""
+        assert front.nodes[-1].shape == self.nodes[0].shape
+        moved = (
+            replace(n, inputs=tuple(i + front.output for i in n.inputs)) for n in self.nodes[1:]
+        )
+        return Graph((*front.nodes, *moved), self.proved, self.deployed)
+
     def resume(self, like: Tensor) -> Value:
         """The output as a value to which more layers can be added."""
         draft = Draft(list(self.nodes), like.dtype, like.device)

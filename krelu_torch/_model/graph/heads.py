@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..layers.smooth import BoundedSigmoid
 from ..layers.softmax import BoundedLogSoftmax, BoundedSoftmax
 from .checking import noise_like
 from .graph import Graph
+from .rules.arrangement import rearrange
 
 _CONVOLUTIONS = (BoundedConv2d, BoundedConvTranspose2d)
 # A probability that is built from differences may miss 0 or 1 by this much.
@@ -26,7 +27,7 @@ _SLACK = 1e-3
 _MULTI_LABEL = (
     "the model ends in a sigmoid of several outputs, as a multi-label model does. Margins and "
     "certificates say only that the largest output stays the largest, and not that each output "
-    "stays on its side of 0.5. For that, compare net.bounds(...) with 0.5. If the largest is "
+    "stays on its side of 0.5. For that, pass ensure=MultiLabel(). If the largest is "
     "meant, wrap the model without its sigmoid"
 )
 
@@ -82,21 +83,67 @@ class Head:
             if self.threshold is not None:
                 raise ValueError(
                     f"threshold is for a model with one output, but this has "
-                    f"{graph.nodes[-1].size}, of which the largest is its class; leave it out"
+                    f"{graph.nodes[-1].size}, of which the largest is its class; leave it out, or "
+                    "pass ensure=MultiLabel()"
                 )
-            if isinstance(graph.nodes[graph.before_reshapes(graph.output)].layer, BoundedSigmoid):
+            if _ends_in_sigmoid(graph):
                 warn(_MULTI_LABEL)
             classes, blur = graph.nodes[-1].size, 0.0
             while (scores := before_softmax(graph)) is not None:
                 graph, blur = scores, blur * classes + 1 + math.log(classes)
             return _blurred(graph, like, blur * deployed), 0.0
-        threshold = cut = _threshold(graph, like) if self.threshold is None else self.threshold
-        if _ends_in(graph, BoundedSigmoid) and 0 < threshold < 1:
-            graph = _blurred(_without_last(graph), like, deployed / (threshold * (1 - threshold)))
-            cut = _logit(threshold)
+        graph, cut, threshold = self._scores(graph, like, deployed)
         weight, bias = like.new_tensor([[0.0], [1.0]]), like.new_tensor([cut, 0.0])
         pair = BoundedLinear(weight, bias, rounded=True)
         return graph.resume(like).reshape(1).then(pair).graph(), threshold
+
+    def sides(self, graph: Graph, like: Tensor, deployed: bool) -> tuple[Graph, float]:
+        """A graph whose outputs are positive where the model's exceed the threshold, and that."""
+        graph, cut, threshold = self._scores(graph, like, deployed)
+        shifted = BoundedScale(None, like.new_tensor(-cut), like.new_tensor(abs(cut)))
+        return graph.resume(like).then(shifted).graph(), threshold
+
+    def _scores(self, graph: Graph, like: Tensor, deployed: bool) -> tuple[Graph, float, float]:
+        """The graph without a final sigmoid, with the threshold on its outputs and the model's."""
+        threshold = _threshold(graph, like) if self.threshold is None else self.threshold
+        if not (_ends_in_sigmoid(graph) and 0 < threshold < 1):
+            return graph, threshold, threshold
+        blur = deployed / (threshold * (1 - threshold))
+        return _blurred(_without_last(graph), like, blur), _logit(threshold), threshold
+
+
+#: Makes a graph that ends otherwise than the model's, for a dtype and device, and whether it is
+#: deployed. It also gives the threshold, if it has one.
+Ending = Callable[[Graph, Tensor, bool], tuple[Graph, float]]
+
+
+def as_they_are(graph: Graph, like: Tensor, deployed: bool) -> tuple[Graph, float]:
+    return graph, 0.0
+
+
+def with_one(graph: Graph, like: Tensor, deployed: bool) -> tuple[Graph, float]:
+    """The flat outputs and then the number one, by which a row can have a constant term."""
+    outputs = graph.resume(like).reshape(graph.nodes[-1].size)
+    return rearrange(torch.cat, [outputs, like.new_ones(1)]).graph(), 0.0
+
+
+def pixel_logits(graph: Graph, like: Tensor, deployed: bool) -> tuple[Graph, float]:
+    """Without a final softmax over the channels, unless its rounding has to be covered."""
+    shape = graph.nodes[-1].shape
+    for kind in () if deployed else (BoundedSoftmax, BoundedLogSoftmax):
+        node = graph.nodes[graph.before_reshapes(graph.output)]
+        over_channels = node.shape == shape and getattr(node.layer, "dim", 0) == 1 - len(shape)
+        if isinstance(node.layer, kind) and over_channels and _has_no_mask(node.layer):
+            graph = _without_last(graph)
+    return graph, 0.0
+
+
+def _has_no_mask(layer: Any) -> bool:
+    return getattr(layer, "masked", None) is None
+
+
+def _ends_in_sigmoid(graph: Graph) -> bool:
+    return isinstance(graph.nodes[graph.before_reshapes(graph.output)].layer, BoundedSigmoid)
 
 
 def before_softmax(graph: Graph) -> Graph | None:
@@ -166,17 +213,18 @@ def _check_one_row(graph: Graph) -> None:
     if one_channel or sum(size > 1 for size in shape) > 1:
         problem = (
             f"one image's output has shape {list(shape[1:])}, as if it had a class for each pixel "
-            "or position, but a certificate is for one class an image. Pick one position, as in "
-            "wrap(..., output=lambda y: y[:, :, 0, 0]), or use bounds(). If these are all classes "
-            "of the whole image, pass output=lambda y: y.flatten(1)"
+            "or position, but a certificate is for one class an image. Pass ensure=PerPixel() or "
+            "another property, or pick one position, as in wrap(..., output=lambda y: "
+            "y[:, :, 0, 0]). If these are all classes of the whole image, pass output=lambda y: "
+            "y.flatten(1)"
         )
         raise UnsupportedModelError([problem])
 
 
 @torch.no_grad()
 def _threshold(graph: Graph, like: Tensor) -> float:
-    """0.5 if the one output is a probability, 0 if it is a logit, and an error if it is unclear."""
-    if _ends_in(graph, BoundedSigmoid):
+    """0.5 if the outputs are probabilities, 0 if they are logits, and an error if it is unclear."""
+    if _ends_in_sigmoid(graph):
         return 0.5
     least, most = _output_range(graph, like, any_weights=True)
     if least >= -_SLACK and most <= 1 + _SLACK:
@@ -185,10 +233,12 @@ def _threshold(graph: Graph, like: Tensor) -> float:
         least, most = _output_range(graph, like, any_weights=False)
         if not (least >= -_SLACK and most <= 1 + _SLACK and most - least > 0.5):
             return 0.0
+    outputs = "one output, which stays" if graph.nodes[-1].size == 1 else "outputs that stay"
     raise ValueError(
-        f"the model has one output, which stays between about {least:.3g} and {most:.3g}, so it is "
-        "not clear where class 1 begins. Say so: wrap(..., threshold=0.5) for a probability, and "
-        "threshold=0 for a logit. On the command line that is --threshold"
+        f"the model has {outputs} between about {least:.3g} and {most:.3g}, so it is not clear "
+        "where class 1 begins. Say so: wrap(..., threshold=0.5) for a probability, and threshold=0 "
+        "for a logit. On the command line that is --threshold. For a regression, pass "
+        "ensure=Within(tolerance)"
     )
 
 

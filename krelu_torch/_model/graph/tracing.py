@@ -12,6 +12,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -363,7 +364,19 @@ class _Tracer(TorchFunctionMode):
             stack.enter_context(hooks.register_module_forward_hook(self._leave))
             stack.enter_context(self.watch)
             stack.enter_context(self)
+            stack.callback(_RUNNING.reset, _RUNNING.set(self))
             yield
+
+
+_RUNNING: ContextVar[_Tracer | None] = ContextVar("tracer", default=None)
+
+
+def is_traced(item: Any) -> bool:
+    """Whether a trace is running, and this is a tensor that depends on its input."""
+    if (tracer := _RUNNING.get()) is None:
+        return False
+    with tracer.watch.pausing():
+        return tracer.memory.holds(item)
 
 
 def _is_users(name: str) -> bool:

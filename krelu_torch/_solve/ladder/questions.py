@@ -54,3 +54,7 @@ class Finding:
     #: Whether the short attack has stayed far from a counterexample.
     is_far: bool = False
     failures: Counter[str] = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        # A question that follows another on the same input has only the rest of that one's time.
+        self.seconds += getattr(self.questions, "seconds", 0.0)

@@ -20,6 +20,7 @@ from krelu_torch._proof.l2.balls import has_ball
 from ..attacks import long_attack, long_attack_points, short_attack
 from ..methods import IBP, AlphaCrown, Auto, Branch, Crown, CrownIBP, Method, Norms, Propagating
 from ..methods.relaxing import FIRST_STEPS, slopes_on_intervals
+from ..methods.splitting import Splitting
 from ..query import Query
 
 ATTACK = "attack"
@@ -121,7 +122,7 @@ class Steps(NamedTuple):
             # An accelerator does best on many images at once, so they all get the slopes first.
             costly.insert(0, AlphaCrown())
         longer = partial(long_attack, starts=starts)
-        return Steps(
+        steps = Steps(
             Step(ATTACK, short_attack) if starts else None,
             _pass(IBP()),
             [_pass(own) for own in passes],
@@ -130,6 +131,11 @@ class Steps(NamedTuple):
             [_costly(own, accelerated) for own in costly],
             Step(AlphaCrown._name, slopes_on_intervals, _slopes_runs) if costly else None,
         )
+        if isinstance(method, Splitting):
+            # A pass over the whole region would say little, and could take longer than the proof.
+            attack = steps.short_attack and Step(ATTACK, method._attack)
+            return steps._replace(short_attack=attack, passes=[], long_attack=None, slopes=None)
+        return steps
 
 
 def _pass(method: Propagating) -> Step:

@@ -67,7 +67,7 @@ def _clamp(input: Any, min: Any = None, max: Any = None) -> Any:
     if min is not None and not (isinstance(min, float) and min == -math.inf):
         input = maximum(input, min)
     if max is not None and not (isinstance(max, float) and max == math.inf):
-        input = _minimum(input, max)
+        input = minimum(input, max)
     return input
 
 
@@ -113,7 +113,7 @@ def maximum(input: Any, other: Any) -> Value:
 
 
 @rule("minimum")
-def _minimum(input: Any, other: Any) -> Value:
+def minimum(input: Any, other: Any) -> Value:
     if not (isinstance(input, Value) and isinstance(other, Value)):
         return _against_constant(input, other, 1.0, 0.0)
     return negate(maximum(negate(input), negate(other)))
@@ -133,7 +133,7 @@ def largest(input: Value, dim: Any = (), keepdim: bool = False) -> Value:
 
 
 @rule("amin")
-def _smallest(input: Value, dim: Any = (), keepdim: bool = False) -> Value:
+def smallest(input: Value, dim: Any = (), keepdim: bool = False) -> Value:
     return negate(largest(negate(input), dim, keepdim))
 
 
@@ -149,4 +149,4 @@ def _extreme(pairwise: Any, along: Any) -> Any:
 
 
 rule("max")(_extreme(maximum, largest))
-rule("min")(_extreme(_minimum, _smallest))
+rule("min")(_extreme(minimum, smallest))

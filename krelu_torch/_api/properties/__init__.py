@@ -1,0 +1,1 @@
+"""What ``ensure=`` takes: the properties that must hold on a region."""
