@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from krelu_torch._api.certification.certify import certify_data
 from krelu_torch._api.certification.data import Data
 from krelu_torch._api.certification.settings import Settings
+from krelu_torch._api.properties.classes import TopK
 from krelu_torch._api.wrapper import captured, wrap
 from krelu_torch._base.errors import warn
 from krelu_torch._io.models import read_model
@@ -56,8 +57,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="all class folders' names, one a line, in the model's order",
     )
     add("--pixel-scale", type=number, help="divide pixels by this (default: 255 if they are bytes)")
-    add("--eps", type=number, required=True, help="the radius, in scaled pixels: 0.1 or 2/255")
-    add("--norm", default="inf", help="inf (the default), or any p >= 1")
+    change = parser.add_mutually_exclusive_group(required=True).add_argument
+    change("--eps", type=number, help="the radius, in scaled pixels: 0.1 or 2/255")
+    change(
+        "--perturbation",
+        type=values.perturbation,
+        nargs="+",
+        action="extend",
+        metavar="NAME=SIZE",
+        help=f"in place of --eps: {values.PERTURBATIONS}. Several act one after the other",
+    )
+    add("--norm", help="inf (the default), any p >= 1, or 0 for a number of free pixels")
+    add("--top-k", type=int, metavar="K", help="the label has only to stay among the K largest")
     add("--domain", type=number, nargs=2, metavar=("LOW", "HIGH"), help="valid pixels, as in 0 1")
     add("--mean", type=number, nargs="+", help="subtracted before the model, for each channel")
     add("--std", type=number, nargs="+", help="divided by before the model, for each channel")
@@ -80,9 +91,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     attack = not options.no_attack
+    question = None if options.top_k is None else TopK(options.top_k), options.perturbation
+    limits = options.timeout, attack, options.workers
     settings = Settings.of(
-        options.norm, options.method, options.timeout, attack, options.workers, options.deployed
+        options.norm or "inf", options.method, *limits, options.deployed, *question
     )
+    if options.perturbation and options.norm:
+        raise ValueError("--norm goes with --eps, and not with --perturbation; leave it out")
     if options.scheduler is not None and options.workers is not None:
         warn("--workers has no effect, since the scheduler's workers do the work")
     options.normalized = _normalisation(options)
@@ -120,7 +135,9 @@ def run(options: argparse.Namespace) -> None:
     )
     with captured(net) as network:
         check_labels(network, stored, options)
-    data = Data(images, stored.labels, options.eps, options.norm, shape, options.images.start)
+    data = Data(
+        images, stored.labels, options.eps, options.norm, shape, options.images.start, *question
+    )
     with _client(options.scheduler) as client:
         ready = partial(warn_if_misread, data=stored, options=options)
         report = certify_data(net, data, settings, None, options.out, client, ready)

@@ -4,8 +4,19 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
 
 import torch
+
+from krelu_torch._model.perturbations.changes import Blur, Brightness, Contrast, Rotation
+from krelu_torch._model.perturbations.patches import Patch
+
+_PERTURBATIONS: dict[str, Callable[..., object]] = {
+    own.__name__.lower(): own for own in (Brightness, Contrast, Blur, Rotation, Patch)
+}
+PERTURBATIONS = (
+    "brightness=0.2, contrast=0.2, blur=1 (or blur=1,7 for its kernel), rotation=5, patch=2"
+)
 
 
 def number(text: str) -> float:
@@ -17,6 +28,18 @@ def number(text: str) -> float:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or a fraction such as 2/255"
         ) from None
+
+
+def perturbation(text: str) -> object:
+    """A name with its numbers, as in rotation=5."""
+    name, _, sizes = text.partition("=")
+    kind, parts = _PERTURBATIONS.get(name.lower()), sizes.split(",")
+    if kind is None or not sizes or len(parts) > 1 + (kind is Blur):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form {PERTURBATIONS}")
+    try:
+        return kind(*(int(part) if part.isdigit() else number(part) for part in parts))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"in {text!r}, {error}") from None
 
 
 def rows(text: str) -> slice:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor, nn
 
 from krelu_torch._api.certification.certify import certify
+from krelu_torch._api.certification.question import Question
 from krelu_torch._api.certification.report import Report
 from krelu_torch._api.certification.sources import as_source, read_batches
 from krelu_torch._api.certification.verdicts import Status, Verdict
@@ -22,6 +25,8 @@ from krelu_torch._model.units import Units
 from krelu_torch._solve.methods import Method
 
 from ._axes import given_or_new, plain_log_ticks
+
+_MOST_PARAMETERS = 4
 
 
 def accuracy_against_eps(
@@ -38,15 +43,52 @@ def accuracy_against_eps(
 
     It runs ``certify``, with the ``options``, for every radius and method.
     """
+    regions = {radius: {"eps": radius} for radius in sorted(eps)}
+    return _accuracy(partial(_runs(net, images, labels), **options), regions, methods, "eps", ax)
+
+
+def accuracy_against_amount(
+    net: nn.Module,
+    images: Any,
+    labels: Any = None,
+    *,
+    perturbation: Callable[[Any], Any],
+    amounts: Sequence[float],
+    methods: Sequence[str | Method] = ("auto",),
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Like ``accuracy_against_eps``. ``perturbation`` takes an amount, as ``Rotation`` does."""
+    if not callable(perturbation):
+        raise TypeError(
+            "perturbation has to make one for each amount; pass a class such as Rotation, or a "
+            f"function of the amount, and not {perturbation!r}"
+        )
+    regions = {amount: {"perturbation": perturbation(amount)} for amount in sorted(amounts)}
+    label = "amount"
+    if is_dataclass(perturbation) and isinstance(perturbation, type):
+        label = f"{perturbation.__name__.lower()} ({fields(perturbation)[0].name})"
+    return _accuracy(partial(_runs(net, images, labels), **options), regions, methods, label, ax)
+
+
+def _runs(net: nn.Module, images: Any, labels: Any) -> Callable[..., Report]:
     if isinstance(images, Iterator):
         raise TypeError(
             "the images are read once for each radius, but an iterator gives them only once; pass "
             "a tensor, a Dataset or a DataLoader"
         )
-    radii, options = sorted(eps), {"progress": False, **options}
-    reports = [
-        [certify(net, images, labels, eps=r, method=m, **options) for r in radii] for m in methods
-    ]
+    return partial(certify, net, images, labels, progress=False)
+
+
+def _accuracy(
+    run: Callable[..., Report],
+    regions: dict[float, dict[str, Any]],
+    methods: Sequence[str | Method],
+    label: str,
+    ax: Axes | None,
+) -> Axes:
+    radii = list(regions)
+    reports = [[run(method=method, **own) for own in regions.values()] for method in methods]
     certified = np.array([[report.certified_accuracy for report in row] for row in reports])
     attacked = np.array([[report.attacked_accuracy for report in row] for row in reports]).min(0)
     ax = given_or_new(ax)
@@ -54,7 +96,7 @@ def accuracy_against_eps(
     ax.fill_between(radii, certified.max(0), attacked, color="0.88", label="undecided")
     for method, accuracy in zip(methods, certified, strict=True):
         ax.plot(radii, accuracy, ".-", label=f"certified by {method}")
-    ax.set(xlabel="eps", ylabel="accuracy", ylim=(-0.02, 1.02))
+    ax.set(xlabel=label, ylabel="accuracy", ylim=(-0.02, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.legend()
     return ax
@@ -74,8 +116,11 @@ def decided_over_time(reports: Report | Mapping[str, Report], *, ax: Axes | None
             where="post",
             label=name,
         )
-    ax.axhline(max(map(len, named.values())), color="0.5", linestyle=":", label="all images")
-    ax.set(xlabel="seconds for one image", ylabel="images decided", xscale="log", ylim=(0, None))
+    noun = next((own._question.noun for own in named.values() if own._question), "image")
+    ax.axhline(max(map(len, named.values())), color="0.5", linestyle=":", label=f"all {noun}s")
+    ax.set(
+        xlabel=f"seconds for one {noun}", ylabel=f"{noun}s decided", xscale="log", ylim=(0, None)
+    )
     plain_log_ticks(ax.xaxis)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(loc="lower right")
@@ -109,7 +154,8 @@ def counterexamples(
 ) -> Axes:
     """Falsified images above their counterexamples and the magnified differences, with the labels.
 
-    ``images`` is whatever ``certify`` took. Only a report from a file needs it.
+    Under a perturbation, each also has the parameters that make it. ``images`` is whatever
+    ``certify`` took. Only a report from a file needs it.
     """
     chosen = [verdict for verdict in report._verdicts if verdict.counterexample is not None][:most]
     if not chosen:
@@ -127,15 +173,13 @@ def counterexamples(
     rows = np.stack([(before - least) / span, (after - least) / span, change])
     rows = np.pad(rows, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=1)
     height, width = rows.shape[2:4]
-    ax = given_or_new(ax, (1.5 + 1.1 * len(chosen), 4.0))
+    ax = given_or_new(
+        ax, (1.5 + (1.1 if chosen[0].parameters is None else 1.35) * len(chosen), 4.0)
+    )
     ax.imshow(
         rows.transpose(0, 2, 1, 3, 4).reshape(3 * height, -1, 3).clip(0, 1), interpolation="nearest"
     )
-    captions = [
-        f"image {v.index}\ntrue {v.label}"
-        + f"\npredicted {v.predicted}" * (v.predicted is not None)
-        for v in chosen
-    ]
+    captions = [_caption(verdict, report._question) for verdict in chosen]
     ax.set_xticks((np.arange(len(chosen)) + 0.5) * width - 0.5, captions)
     ax.set_yticks(
         (np.arange(3) + 0.5) * height - 0.5,
@@ -144,6 +188,16 @@ def counterexamples(
     ax.tick_params(length=0)
     ax.set_frame_on(False)
     return ax
+
+
+def _caption(verdict: Verdict, question: Question | None) -> str:
+    lines = [f"{question.noun if question else 'image'} {verdict.index}"]
+    lines += [f"true {verdict.label}"] * (verdict.label is not None)
+    lines += [f"predicted {verdict.predicted}"] * (verdict.predicted is not None)
+    if question and verdict.parameters is not None:
+        made_by = zip(question.parameters, verdict.parameters.tolist(), strict=False)
+        lines += [f"{name} {value:.3g}" for name, value in made_by][:_MOST_PARAMETERS]
+    return "\n".join(lines)
 
 
 def _originals(verdicts: list[Verdict], images: Any) -> list[Tensor]:
