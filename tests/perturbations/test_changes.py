@@ -239,11 +239,13 @@ def test_many_parameters_and_a_property_that_sees_the_changed_image(steady_clock
         assert report.status == [status] * 2
 
 
-def test_a_function_may_take_its_one_parameter_as_a_scalar(steady_clock):
-    fade = kr.Transform(lambda images, t: (images * t[0, 0].sigmoid()).clamp(max=0.6), 1, 2)
-    model, images = classifier(0), bytes_of(3, 3, 5, 6)
-    report = kr.certify(model, images, perturbation=fade, method="crown", workers=1)
-    assert_nothing_failed(report)
+@pytest.mark.parametrize("method", ["auto", "branch"])
+@pytest.mark.parametrize("curve", [torch.clone, torch.sigmoid, torch.relu])
+def test_a_function_may_take_its_one_parameter_as_a_scalar(curve, method, steady_clock):
+    fade = kr.Transform(lambda images, t: (images * curve(t[0, 0])).clamp(max=0.6), -0.1, 3)
+    model, images = classifier(0), bytes_of(2, 3, 5, 6)
+    report = kr.certify(model, images, perturbation=fade, method=method, workers=1, attack=False)
+    assert not report.reasons and "ibp" not in report.decided_by
 
 
 @pytest.mark.parametrize(

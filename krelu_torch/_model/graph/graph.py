@@ -172,6 +172,9 @@ class Value:
         return tuple(self.sample.shape[1:])
 
     def then(self, layer: BoundedLayer, *others: Value) -> Value:
+        if isinstance(layer, Activation) and not self.shape:
+            # The bounds take an activation's neurons along at least one dimension.
+            return self.reshape(1).then(layer).reshape()
         inputs = (self, *others)
         with torch.no_grad():
             sample = layer.forward(*(value.sample for value in inputs))

@@ -83,7 +83,8 @@ class BackSubstitution:
         nodes = self.graph.nodes
         for index, node in enumerate(nodes[1:], 1):
             alone = all(min(later.inputs) >= index for later in nodes[index + 1 :])
-            if not (isinstance(node.layer, AffineLayer) and node.layer.entrywise and alone):
+            entrywise = isinstance(node.layer, AffineLayer) and node.layer.entrywise
+            if not (entrywise and alone and node.shape):
                 return index - 1
         return self.graph.output
 
