@@ -191,3 +191,35 @@ def test_off_the_cpu_no_convolution_loops_over_its_batch():
             counted.append(calls)
         torch.testing.assert_close(lower.cpu()[-1:], expected, atol=1e-4, rtol=0)
     assert counted[1] == counted[2] and counted[2]["col2im"] > 0
+
+
+QUESTIONS = {
+    "top 2": {"eps": 0.15, "ensure": kr.TopK(2)},
+    "within": {"eps": 0.01, "ensure": kr.Within(0.05)},
+    "labels": {"eps": 0.01, "ensure": kr.MultiLabel()},
+    "function": {"eps": 0.01, "ensure": lambda x, y: ((y < 0.1) | (y[:, :1] > 0)).all(1)},
+    "colours": {"perturbation": [kr.Brightness(0.3), kr.Contrast(0.3)]},
+    "shapes": {"perturbation": [kr.Blur(0.3, 3), kr.Rotation(2)]},
+    "patch": {"perturbation": kr.Patch(2)},
+    "pixels": {"eps": 1, "norm": 0},
+}
+
+
+def tiny_classifier():
+    model, x = nn.Sequential(nn.Flatten(), dense(9, 5, 4)), torch.rand(2, 1, 3, 3)
+    return kr.wrap(model, x, domain=(0, 1)), x
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_properties_and_perturbations(name, device, steady_clock):
+    (net, x), options = tiny_classifier(), {**QUESTIONS[name], "workers": 1}
+    expected = kr.certify(net, x, **options)
+    assert kr.certify(net.to(device), x, **options).status == expected.status
+    assert not expected.reasons
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_they_make_no_tensor_without_a_device(name, steady_clock):
+    net, x = tiny_classifier()
+    with torch.device("meta"):
+        assert not kr.certify(net, x, **QUESTIONS[name], workers=1).reasons

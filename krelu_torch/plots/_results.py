@@ -173,9 +173,8 @@ def counterexamples(
     rows = np.stack([(before - least) / span, (after - least) / span, change])
     rows = np.pad(rows, [(0, 0), (0, 0), (1, 1), (1, 1), (0, 0)], constant_values=1)
     height, width = rows.shape[2:4]
-    ax = given_or_new(
-        ax, (1.5 + (1.1 if chosen[0].parameters is None else 1.35) * len(chosen), 4.0)
-    )
+    scale = 1 if chosen[0].parameters is None else 1.3
+    ax = given_or_new(ax, (1.5 + 1.1 * scale * len(chosen), 4.0 * scale))
     ax.imshow(
         rows.transpose(0, 2, 1, 3, 4).reshape(3 * height, -1, 3).clip(0, 1), interpolation="nearest"
     )

@@ -54,7 +54,7 @@ class Truth:
         """From a constant that stands beside ``like``, such as a mask."""
         if isinstance(value, Truth):
             return value
-        if (mask := torch.as_tensor(value)).dtype != torch.bool:
+        if (mask := torch.as_tensor(value, device="cpu")).dtype != torch.bool:
             _refuse("mixes truth values with numbers")
         return _above_zero(lambda: (2.0 * mask - 1).to(like.rows(True)), mask.shape)
 

@@ -71,9 +71,10 @@ def try_places(query: Query) -> None:
 def _z_order(region: SparseSet) -> Tensor:
     """Places that are near in this order are near in the image, so their squares overlap."""
     rows, columns = (torch.arange(size, device=region.center.device) for size in region.grid)
-    bits = range(max(region.grid).bit_length())
-    spread = (sum((own >> bit & 1) << 2 * bit for bit in bits) for own in (rows[:, None], columns))
-    return torch.as_tensor(2 * next(spread) + next(spread))
+    order = rows.new_zeros(region.grid)
+    for bit in range(max(region.grid).bit_length()):
+        order += (2 * (rows[:, None] >> bit & 1) + (columns >> bit & 1)) << 2 * bit
+    return order
 
 
 class _Pass:
