@@ -416,6 +416,48 @@ FAULTS = [
         "up(upper).clamp(min=0) / 2)",
         LARGE_PATHS,
     ),
+    Fault(
+        "orbit-ignores-kinks",
+        "_model/layers/orbits.py",
+        "0.71 * arc",
+        "0.0 * arc",
+        ["perturbations/test_changes.py::test_an_orbit_lies_between_its_lines"],
+    ),
+    Fault(
+        "orbit-ignores-curvature",
+        "_model/layers/orbits.py",
+        "arc * (2 * arc + 1.5 * step) / 8",
+        "0 * arc",
+        ["perturbations/test_changes.py::test_an_orbit_lies_between_its_lines"],
+    ),
+    Fault(
+        "a-place-is-skipped",
+        "_proof/trees/covers.py",
+        "middle, middle + 1)",
+        "middle, middle + 2)",
+        ["perturbations/test_sparse.py"],
+    ),
+    Fault(
+        "a-cover-takes-its-best-row",
+        "_proof/trees/covers.py",
+        "self.known.lower.amin(1).masked_fill",
+        "self.known.lower.amax(1).masked_fill",
+        ["perturbations/test_sparse.py", "perturbations/test_changes.py"],
+    ),
+    Fault(
+        "one-more-row-is-excused",
+        "_api/certification/sparing.py",
+        "[1][self._spare :]",
+        "[1][self._spare + 1 :]",
+        ["properties/test_ready_made.py"],
+    ),
+    Fault(
+        "product-without-its-cross-terms",
+        "_proof/crown/zonotopes.py",
+        "for run in crossed.split(self._run, 1) if pairs",
+        "for run in crossed.split(self._run, 1) if 0",
+        ["proof/test_zonotopes.py"],
+    ),
 ]
 
 
