@@ -64,6 +64,16 @@ def test_l2(run):
     assert (names["proved"] <= names["broken"]).all()
 
 
+def test_a_model_is_trained_and_certified_for_each_property(run):
+    names = run("Regression on a table")
+    assert names["report"].certified_accuracy > 0.7 and names["capped"].certified.all()
+    assert "area ±0.02" in str(names["report"])
+    run("Several labels, or the top two")
+    assert names["tagged"].certified_accuracy > 0.6
+    assert names["two"].certified_accuracy > names["first"].certified_accuracy > 0.4
+    assert run("Segmentation")["report"].certified_accuracy > 0.6
+
+
 def test_resuming(run):
     assert run("A long run that resumes")["report"].certified.tolist() == [True] * 4
 
