@@ -139,3 +139,49 @@ def test_a_file_knows_the_function_by_what_it_computes(tmp_path):
 def test_what_is_no_property_of_each_input_is_refused(function, message):
     with pytest.raises((TypeError, ValueError, kr.UnsupportedModelError), match=message):
         kr.certify(dense(2, 5, 3), torch.randn(4, 2), eps=0.1, ensure=function)
+
+
+def by_method(x, y):
+    ok = torch.ones(len(y), dtype=torch.bool)
+    ok.logical_and_(y[:, 0] > 0)
+    return ok & (y[:, 1] > 0)
+
+
+def by_another_name(x, y):
+    ok = same = y[:, 1] > 0
+    same &= y[:, 0] > 0
+    return ok
+
+
+def by_a_view(x, y):
+    ok = y > -5
+    part = ok[:, 0]
+    part &= y[:, 0] > 0
+    return ok.all(1)
+
+
+def by_a_constants_other_name(x, y):
+    ok = same = torch.ones(len(y), dtype=torch.bool)
+    same &= y[:, 0] > 0
+    return (y[:, 1] > 0) & ok
+
+
+def plainly(x, y):
+    ok = torch.ones(len(y), dtype=torch.bool)
+    for column in range(2):
+        ok &= y[:, column] > 0
+    return ok
+
+
+def test_logic_in_place_is_followed_or_refused():
+    model, box = Apply(lambda x: 1 * x), kr.Box([[-1.0, 1]], [[3.0, 2]])
+    assert kr.certify(model, box, ensure=plainly).status == ["falsified"]
+    for function in (by_method, by_another_name, by_a_view, by_a_constants_other_name):
+        with pytest.raises(ValueError, match=r"by another name|into a tensor"):
+            kr.certify(model, box, ensure=function)
+
+
+def test_chance_is_refused():
+    rng = random.Random(0)
+    with pytest.raises(ValueError, match="no state and no chance"):
+        kr.certify(nn.ReLU(), torch.zeros(1, 1), eps=1, ensure=lambda x, y: y < 99 + rng.random())

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.graph.heads import Head, as_they_are
+from krelu_torch._model.graph.identity import are_same
 from krelu_torch._model.graph.truth import Comparing, Truth
 from krelu_torch._proof.objectives import Objective
 
@@ -19,6 +20,8 @@ from ..network import Network
 from .base import Property, Statement
 from .classes import TopClass
 
+# Rounding does not move a row by this much.
+_CLEAR = 0.1
 _ON_BATCHES = (
     "It gets whole batches. Combine comparisons with &, | and ~, and not with 'and', 'or', 'not', "
     "'if' or a chain such as a < y < b"
@@ -38,9 +41,20 @@ class Function(Property):
 
     def _network(self, network: Network) -> Network:
         if self not in network.derived:
-            self._answers(inputs := network.probes(), network.run(inputs))
-            rows = partial(self._rows, network)
-            network.derived[self] = replace(network, called=rows, head=Head())
+            answers = self._answers(inputs := network.probes(), network.run(inputs))
+            one, again = (
+                replace(network, called=partial(self._rows, network), head=Head()) for _ in range(2)
+            )
+            least = one.graph()(inputs.to(one.like())).amin(1).cpu()
+            differs = ((least > 0) != answers) & (least.abs() > _CLEAR)
+            # A half-precision model may round a clear answer the other way.
+            differs &= network.dtype.itemsize >= 4
+            if not are_same(one.graph(), again.graph()) or bool(differs.any()):
+                raise ValueError(
+                    "the function in ensure= gives other answers from one call to the next, or "
+                    "than its trace does. Use plain torch operations, with no state and no chance"
+                )
+            network.derived[self] = one
         return network.derived[self]
 
     def _rows(self, network: Network, inputs: Tensor) -> Tensor:

@@ -21,6 +21,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from krelu_torch._base.tensors import tensors_in
+
+from .memory import storage_of
 from .registry import operation_name
 from .tracing import is_traced
 
@@ -32,6 +35,11 @@ _MOVES = frozenset(
     "flatten reshape view squeeze unsqueeze transpose permute stack cat concat concatenate".split()
 )
 _OPERATORS = ("and", "or", "xor", "eq", "ne")
+_ALIASED = "changes a truth value in place that it then uses by another name; write a = a & b"
+_EQUALITY = (
+    "the function in ensure= tests for equality, which bounds cannot show. Use a tolerance. "
+    "For a class, compare its logit with the others', as in (y[:, :1] > y[:, 1:]).all(1)"
+)
 _LOGIC = "Combine comparisons with &, |, ~, .all(dim) and .any(dim), each in brackets"
 
 Dims = int | Sequence[int] | None
@@ -47,7 +55,15 @@ class Truth:
     dtype = torch.bool
 
     def __init__(self, shape: Sequence[int], rows: Callable[[bool], Tensor]) -> None:
-        self.shape, self.rows = torch.Size(shape), rows
+        self.shape, self._rows = torch.Size(shape), rows
+        #: It is shared with what would be views of one tensor, and is set when one is overwritten.
+        self._overwritten = [False]
+
+    @property
+    def rows(self) -> Callable[[bool], Tensor]:
+        if self._overwritten[0]:
+            _refuse(_ALIASED)
+        return self._rows
 
     @staticmethod
     def of(value: Any, like: Truth) -> Truth:
@@ -56,17 +72,20 @@ class Truth:
             return value
         if (mask := torch.as_tensor(value, device="cpu")).dtype != torch.bool:
             _refuse("mixes truth values with numbers")
-        return _above_zero(lambda: (2.0 * mask - 1).to(like.rows(True)), mask.shape)
+        signs, rows = 2.0 * mask - 1, like.rows
+        return _above_zero(lambda: signs.to(rows(True)), mask.shape)
 
     def __invert__(self) -> Truth:
-        return Truth(self.shape, lambda value: self.rows(not value))
+        rows = self.rows
+        return Truth(self.shape, lambda value: rows(not value))
 
     def __and__(self, other: Any) -> Truth:
         sides = self, Truth.of(other, self)
         shape = torch.broadcast_shapes(*(side.shape for side in sides))
+        both = [side.rows for side in sides]
 
         def rows(value: bool) -> Tensor:
-            one, other = (side.rows(value).expand(*shape, -1) for side in sides)
+            one, other = (own(value).expand(*shape, -1) for own in both)
             return torch.cat([one, other], -1) if value else _either(one, other)
 
         return Truth(shape, rows)
@@ -81,6 +100,23 @@ class Truth:
     def __eq__(self, other: Any) -> Truth:  # type: ignore[override]
         return ~(self ^ other)
 
+    def _replaced_by(self, result: Truth) -> Truth:
+        """A tensor would change in place, and with it all its other names. Those are given up."""
+        self._overwritten[0] = True
+        return result
+
+    def __iand__(self, other: Any) -> Truth:
+        return self._replaced_by(self & other)
+
+    def __ior__(self, other: Any) -> Truth:
+        return self._replaced_by(self | other)
+
+    def __ixor__(self, other: Any) -> Truth:
+        return self._replaced_by(self ^ other)
+
+    def __setitem__(self, index: Any, value: Any) -> NoReturn:
+        _refuse("assigns to a part of a comparison's result")
+
     __ne__ = __rxor__ = logical_xor = bitwise_xor = __xor__  # type: ignore[assignment]
     __rand__ = logical_and = bitwise_and = __and__
     __ror__ = logical_or = bitwise_or = __or__
@@ -92,9 +128,10 @@ class Truth:
         dims = sorted(range(rank)[own] for own in dims)
         sizes = [1 if own in dims else size for own, size in enumerate(self.shape)]
         shape = [size for own, size in enumerate(sizes) if keepdim or own not in dims]
+        entries = self.rows
 
         def rows(value: bool) -> Tensor:
-            each = self.rows(value).movedim(dims, [*range(rank - len(dims), rank)])
+            each = entries(value).movedim(dims, [*range(rank - len(dims), rank)])
             each = each.reshape(*shape, -1, each.shape[-1])
             if value:
                 return each.flatten(-2)
@@ -125,7 +162,9 @@ class Truth:
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = operation_name(func)[0], kwargs or {}
+        (name, in_place), kwargs = operation_name(func), kwargs or {}
+        if in_place or "out" in kwargs:
+            _refuse(f"writes the result of a comparison into a tensor, with {name}")
         if name in _MOVES:
             return _moved(func, *args, **kwargs)
         if (method := vars(cls).get(f"__{name}__" if name in _OPERATORS else name)) is None:
@@ -141,10 +180,21 @@ class Comparing(TorchFunctionMode):
         super().__init__()
         #: The names of those comparisons, in order.
         self.used: list[str] = []
+        #: The constants that have been on the left of an operator such as ``&=``.
+        self._overwritten: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, in_place = operation_name(func)
         sides = (*args, *(kwargs or {}).values())
+        masks = [own for own in tensors_in(sides) if own.dtype == torch.bool]
+        if {*map(storage_of, masks)} & {*map(storage_of, self._overwritten)}:
+            _refuse(_ALIASED)
+        if name in ("iand", "ior", "ixor") and isinstance(sides[1], Truth):
+            result = getattr(sides[1], f"__{name[1:]}__")(sides[0])
+            self._overwritten.append(sides[0])
+            return result
+        if name in ("eq", "ne") and any(map(is_traced, sides)):
+            raise ValueError(_EQUALITY)
         if name in _LESS + _GREATER and not in_place and any(map(is_traced, sides)):
             self.used.append(name)
             low, high = sides if name in _LESS else sides[::-1]
@@ -197,16 +247,19 @@ def _moved(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Truth:
     elif any(isinstance(leaf, Tensor) for leaf in tree_leaves((args, kwargs))):
         _refuse("joins a comparison and a constant in one tensor")
     args, kwargs = tree_map_only(Truth, numbered, (args, kwargs))
-    places = function(*args, **kwargs)
+    places, every = function(*args, **kwargs), [(part.rows, part.shape.numel()) for part in parts]
 
     def rows(value: bool) -> Tensor:
-        tables = [part.rows(value).reshape(part.shape.numel(), -1) for part in parts]
+        tables = [own(value).reshape(count, -1) for own, count in every]
         # A shorter list repeats its rows.
         columns = torch.arange(max(table.shape[1] for table in tables), device="cpu")
         return torch.cat([table[:, columns % table.shape[1]] for table in tables])[places]
 
-    return Truth(places.shape, rows)
+    moved = Truth(places.shape, rows)
+    if len(parts) == 1:
+        moved._overwritten = parts[0]._overwritten
+    return moved
 
 
 def _refuse(fault: str) -> NoReturn:
-    raise TypeError(f"the function in ensure= {fault}. {_LOGIC}: (y[:, 0] > 0) & (y[:, 0] < 1)")
+    raise ValueError(f"the function in ensure= {fault}. {_LOGIC}: (y[:, 0] > 0) & (y[:, 0] < 1)")
