@@ -184,7 +184,8 @@ def test_labels_come_from_any_container_and_resume_from_a_file(kind, tmp_path):
     wanted = kr.certify(model, x, labels, **options, out=tmp_path / "r")
     assert wanted.status[0] == "misclassified" and "misclassified" not in wanted.status[1:]
     data, key = TensorDataset(x, labels), "mask" if kind == "most pixels" else "target"
-    for source in (data, DataLoader(data, 4), (x, labels), [{"image": x, key: labels}]):
+    pair = [(x, labels)] if labels.shape == x.shape else (x, labels)
+    for source in (data, DataLoader(data, 4), pair, [{"image": x, key: labels}]):
         assert kr.certify(model, source, **options).status == wanted.status
     assert str(kr.Report.load(tmp_path / "r")) == str(wanted)
     assert kr.certify(model, x, labels, **options, out=tmp_path / "r").records() == wanted.records()
@@ -266,3 +267,29 @@ def test_a_report_on_a_table_names_its_columns_and_no_images(tmp_path):
         assert "image" not in text and "pixel" not in text and "age ±1, income ±0.25" in text
         assert own.columns == ("age", "income")
     assert "images" in str(kr.certify(dense(784, 2), torch.rand(1, 784), eps=0.0))
+
+
+def test_labels_that_could_be_read_otherwise_are_named():
+    model, x, options = dense(2, 2), torch.randn(4, 2), {"eps": 0.1, "ensure": kr.Within(1)}
+    for ensure in (kr.Within(1), lambda x, y: y[:, 0] > 0):
+        with pytest.raises(ValueError, match="could be two batches"):
+            kr.certify(model, x.split(2), eps=0.1, ensure=ensure)
+    with pytest.warns(UserWarning, match="'price' could be the labels"):
+        kr.certify(model, {"x": x, "price": x + 5}, **options)
+    with pytest.warns(UserWarning, match="labels of its own"):
+        kr.certify(model, TensorDataset(x, x + 5), x, **options)
+    masks = torch.zeros(4, 3, 3).long()
+    with pytest.raises(ValueError, match="not clear which"):
+        batch = {"image": x, "label": masks, "mask": masks + 1}
+        kr.certify(segmenter(0), batch, eps=0.1, ensure=kr.PerPixel())
+    assert not len(kr.certify(kr.wrap(model, x), [], x[:0], **options))
+    pandas = pytest.importorskip("pandas")
+    targets, tolerance = pandas.DataFrame(x.numpy(), columns=["a", "b"]), {"b": 0.2, "a": 0.5}
+    with pytest.raises(ValueError, match="one order"):
+        kr.certify(model, x, targets, eps=0.1, ensure=kr.Within(pandas.Series(tolerance)))
+
+
+def test_a_map_with_no_channel_is_one_of_two_classes():
+    x = torch.linspace(1, 0.05, 16).reshape(1, 1, 4, 4)
+    report = kr.certify(Apply(lambda x: x[:, 0] * 1), x, eps=0.1, ensure=kr.PerPixel())
+    assert report.status == ["falsified"] and "all 16 pixels" in str(report)

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,7 +30,7 @@ from krelu_torch._model.units import agreed_columns
 
 from ..network import Network
 from ..properties.functions import as_property
-from .labels import doubt_about_labels
+from .labels import doubt_about_labels, doubt_about_targets
 from .sources import CHUNK, Item, as_source, length_of, normalize_in, read_batches, shuffles
 
 _ANY_CLASSES = 1 << 62
@@ -79,6 +80,7 @@ class Data:
         self.ensure, self.perturbation = as_property(ensure), as_perturbation(perturbation)
         self._labels = None
         if labels is not None and self.ensure._labelled:
+            self.ensure._check_columns(columns_of(labels))
             self._labels = as_tensor(labels, "labels").detach().clone()
         self._whole: Region | None = None
         self._source: Any = None
@@ -145,8 +147,12 @@ class Data:
                 labels = self.ensure._checked(network, labels, len(region._example))
             else:
                 labels = None
-            if item is not None and doubt is None and self.ensure._by_class:
-                doubt = doubt_about_labels(item, labels, network.classes, passed)
+            if item is not None and doubt is None and self.ensure._labelled:
+                if self.ensure._by_class:
+                    doubt = doubt_about_labels(item, labels, network.classes, passed)
+                else:
+                    read = partial(self.ensure._checked, network, count=len(item.images))
+                    doubt = doubt_about_targets(item, labels, read)
                 if doubt is not None:
                     warn(doubt)
             index = torch.arange(rows.start, rows.stop, device="cpu") + self._first

@@ -93,11 +93,17 @@ def _is_pair(item: Any) -> bool:
 
 
 def _is_any_pair(item: Any, shape: tuple[int, ...] | None) -> bool:
-    """Labels may even have the images' own shape, so two arrays of one length are a pair."""
+    """Two arrays of one length are a pair, unless they could as well be two batches."""
     if not (isinstance(item, list | tuple) and len(item) == 2 and all(map(_is_array, item))):
         return False
     first, second = map(np.shape, item)
-    return len(first) > 1 and first != shape and first[:1] == second[:1]
+    is_pair = len(first) > 1 and first != shape and first[:1] == second[:1]
+    if is_pair and first == second:
+        raise ValueError(
+            f"two arrays of the shape {list(first)} could be two batches, or inputs and their "
+            "labels. Pass torch.cat(batches) for the first, or certify(net, x, y) for the second"
+        )
+    return is_pair
 
 
 def _is_list_of_images(items: Any, shape: tuple[int, ...] | None) -> bool:
@@ -161,7 +167,7 @@ def _from_mapping(
     floating = [key for key in floating if key not in (*_LABEL_KEYS, *label_keys)] or floating
     images = [key for key in _IMAGE_KEYS if key in tensors] or floating
     images = [key for key in images if key in floating] or images
-    labels = [key for key in label_keys if key in batch] or [k for k in _LABEL_KEYS if k in batch]
+    labels = [key for key in (*_LABEL_KEYS, *label_keys) if key in batch]
     unclear = [
         key
         for key in tensors

@@ -75,6 +75,9 @@ class Property(ABC):
         """Where class 1 begins, if an output can stand for two classes."""
         return 0.0
 
+    def _check_columns(self, columns: tuple[str, ...] | None) -> None:  # noqa: B027
+        """Raises if the labels' columns have these names, and it expects them in another order."""
+
     def _groups_of(self, network: Network) -> Groups:
         return Groups()
 
@@ -96,4 +99,4 @@ def shaped(labels: Any, count: int, shape: tuple[int, ...], each: str) -> Tensor
         raise ValueError(
             f"labels has shape {list(values.shape)}, but {[count, *shape]} is needed; pass {each}"
         )
-    return values.reshape(count, -1).double().clone()
+    return values.reshape(count, math.prod(shape)).double().clone()

@@ -10,11 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krelu_torch._base.arguments import as_tensor, check_share
+from krelu_torch._base.arguments import as_tensor, check_share, columns_of
 from krelu_torch._base.rounding import rounded_down, sum_rounded_down
 from krelu_torch._model.graph.graph import Graph
 from krelu_torch._model.graph.heads import pixel_logits, with_one
 from krelu_torch._model.graph.identity import tensor_bytes
+from krelu_torch._model.layout import Layout
+from krelu_torch._model.units import agreed_columns
 from krelu_torch._proof.objectives import Objective
 
 from ..network import Network
@@ -26,6 +28,7 @@ class Within(Property):
 
     def __init__(self, tolerance: Any) -> None:
         self.tolerance = as_tensor(tolerance, "tolerance").detach().cpu().double().clone()
+        self._columns = columns_of(tolerance)
         if not bool(((self.tolerance >= 0) & (self.tolerance < math.inf)).all()):
             raise ValueError(f"tolerance must be finite and not negative or NaN, not {tolerance}")
 
@@ -33,6 +36,9 @@ class Within(Property):
         tolerance = self.tolerance
         shown = tolerance.tolist() if tolerance.numel() <= 8 else f"tensor{list(tolerance.shape)}"
         return f"Within({shown})"
+
+    def _check_columns(self, columns: tuple[str, ...] | None) -> None:
+        agreed_columns(columns, self._columns)
 
     def _tolerances(self, network: Network) -> Tensor:
         shape = network.output_shape
@@ -59,6 +65,7 @@ class Within(Property):
         return Objective(torch.cat([own.weight, room[..., None]], 2), index)
 
     def _checked(self, network: Network, labels: Any, count: int) -> Tensor:
+        self._check_columns(columns_of(labels))
         targets = shaped(labels, count, network.output_shape, "a target for each output")
         if not bool(targets.isfinite().all()):
             raise ValueError("the targets in labels hold NaN or infinity; drop those inputs")
@@ -131,14 +138,19 @@ class PerPixel(Property):
         if not self.share:
             raise ValueError("a share of 0 holds for any input; pass one such as 0.9")
 
-    def _sizes(self, network: Network) -> tuple[int, int]:
-        """The numbers of channels and of pixels."""
+    def _shape(self, network: Network) -> tuple[int, ...]:
+        """That of one image's outputs, with the channels first."""
         if len(shape := network.output_shape) < 2:
             raise ValueError(
                 f"PerPixel needs outputs [batch, classes, *pixels], but one input's have shape "
                 f"{list(shape)}; reshape them with wrap(..., output=...), or leave ensure out"
             )
-        return shape[0], math.prod(shape[1:])
+        is_one_map = len(network.input_shape) == 3 and shape == Layout.of(network.input_shape)[1:3]
+        return (1, *shape) if is_one_map else shape
+
+    def _sizes(self, network: Network) -> tuple[int, int]:
+        """The numbers of channels and of pixels."""
+        return self._shape(network)[0], math.prod(self._shape(network)[1:])
 
     def _graph_of(self, network: Network, precise: bool = False, deployed: bool = False) -> Graph:
         if self._sizes(network)[0] == 1:
@@ -162,7 +174,7 @@ class PerPixel(Property):
 
     def _checked(self, network: Network, labels: Any, count: int) -> Tensor:
         each = "a mask of class indices for each image. The outputs' classes have to come first"
-        masks = shaped(labels, count, network.output_shape[1:], each)
+        masks = shaped(labels, count, self._shape(network)[1:], each)
         classes = max(2, self._sizes(network)[0])
         rule = f"classes go from 0 to {classes - 1}. Give a pixel that is ignored a class too"
         return _whole(masks, classes, rule)
@@ -178,10 +190,10 @@ class PerPixel(Property):
         ).spare
 
     def _statement(self, network: Network) -> Statement:
-        pixels = self._sizes(network)[1]
+        classes, pixels = self._sizes(network)
         kept = pixels - self._groups_of(network).spare
         count = f"all {pixels}" if kept == pixels else f"at least {kept} of {pixels}"
-        return Statement("per pixel", f"{count} pixels have the mask's class")
+        return Statement("per pixel", f"{count} pixels have the mask's class, of {max(2, classes)}")
 
     def _identity(self, network: Network) -> str:
         return f"PerPixel(all but {self._groups_of(network).spare})"
