@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from krelu_torch._base.errors import warn
+
 # A flat input with fewer entries than this is a row of a table, and no image.
 _FEWEST_PIXELS = 64
 _COLOURS = (1, 3)
@@ -38,7 +40,18 @@ class Layout(NamedTuple):
                 f"shape {list(shape)}. Let the model flatten them itself, as in "
                 "nn.Sequential(nn.Flatten(), model)"
             )
-        return Layout.of(shape)
+        return Layout.guessed(shape)
+
+    @staticmethod
+    def guessed(shape: tuple[int, ...]) -> Layout:
+        """Like ``of``, with a warning if the channels might as well come last."""
+        layout = Layout.of(shape)
+        if len(shape) == 3 and layout.channels > max(layout.width, *_COLOURS):
+            warn(
+                f"inputs of the shape {list(shape)} are read as {shape[0]} channels. If those come "
+                "last, pass the images with their channels first, and let the model permute them"
+            )
+        return layout
 
     def pictures(self, inputs: Tensor) -> Tensor:
         """``[batch, channels, height, width]``."""

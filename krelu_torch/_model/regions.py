@@ -37,6 +37,7 @@ from krelu_torch._base.tensors import converted
 
 from .graph.graph import Graph
 from .inputs import InputSet
+from .layout import Layout
 from .sparse import SparseSet, check_domain, sparse_input
 from .units import Units, agreed_columns
 
@@ -133,6 +134,7 @@ class Ball(Region):
     def _check(self, units: Units) -> None:
         if not self.norm:
             check_domain(units, "norm=0")
+            Layout.guessed(tuple(self.center.shape[1:]))
 
     def _found_at(self, point: Tensor, units: Units, dtype: torch.dtype) -> Found | None:
         if not self.norm:

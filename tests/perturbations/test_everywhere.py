@@ -98,3 +98,42 @@ def test_the_plots_show_the_parameters_and_the_amounts(case, steady_clock):
     ax = plots.accuracy_against_amount(*case, perturbation=kr.Rotation, amounts=[170, 0], workers=1)
     assert ax.get_xlabel() == "rotation (degrees)"
     assert ax.lines[-1].get_xydata().tolist() == [[0, 5 / 6], [170, report.certified_accuracy]]
+
+
+def test_a_file_knows_a_transform_on_every_image(tmp_path):
+    images, options = (
+        torch.tensor([[0.3], [0.8]]),
+        {"ensure": kr.Within(0.05), "out": tmp_path / "r"},
+    )
+    high, low = (kr.Transform(lambda x, p, k=k: x - (x > k) * p, 0, 0.3) for k in (0.9, 0.5))
+    assert kr.certify(torch.nn.ReLU(), images, perturbation=high, **options).certified.all()
+    with pytest.raises(ValueError, match="another perturbation"):
+        kr.certify(torch.nn.ReLU(), images, perturbation=low, **options)
+
+
+@pytest.mark.parametrize("mean", [0.1307, 0.456, 0.406])
+def test_black_is_black_again_after_normalising(mean):
+    images = (torch.zeros(1, 1, 2, 2) - mean) / 0.3081
+    net = kr.wrap(torch.nn.Flatten(), images, normalized=(mean, 0.3081))
+    background = kr.Transform(lambda x, p: x + (x == 0) * p[:, :, None, None], 0, 0.5)
+    report = kr.certify(net, images, perturbation=background, ensure=kr.Within(0.1))
+    assert report.status == ["falsified"]
+
+
+def test_what_could_mislead_or_take_too_long_is_named():
+    model, images = torch.nn.Flatten(), torch.rand(1, 8, 8, 4)
+    with pytest.warns(UserWarning, match="read as 8 channels"):
+        kr.certify(
+            kr.wrap(model, images, domain=(0, 1)), images, eps=1, norm=0, ensure=kr.Within(2)
+        )
+    with pytest.raises(ValueError, match="put it first"):
+        kr.certify(
+            model,
+            torch.rand(1, 3, 128, 128),
+            perturbation=[kr.Brightness(0.1), kr.Rotation(30)],
+            ensure=kr.Within(2),
+        )
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="drawn at random"):
+        noisy = kr.Transform(lambda x, p: x + rng.random() * p, 0, 1)
+        kr.certify(model, torch.rand(1, 2), perturbation=noisy)

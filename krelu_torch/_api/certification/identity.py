@@ -54,7 +54,7 @@ def _digest(tensors: Iterable[Tensor]) -> str:
 def describe_run(
     network: Network, batches: Iterable[Batch], question: Question, settings: Settings
 ) -> dict[str, Any]:
-    data, eps, count, perturbation = hashlib.sha256(), hashlib.sha256(), 0, None
+    data, eps, changes, count = hashlib.sha256(), hashlib.sha256(), hashlib.sha256(), 0
     for batch in question.noting(batches):
         region = batch.region
         labels = torch.full_like(batch.index, -1) if batch.labels is None else batch.labels
@@ -66,8 +66,9 @@ def describe_run(
             eps.update(
                 tensor_bytes(radii.expand_as(region.center) if radii[0].numel() > 1 else radii)
             )
-        if settings.perturbation is not None and not count:
-            perturbation = settings.perturbation._identity(region._example[:1], network.units)
+        if settings.perturbation is not None:
+            for own in settings.perturbation._identities(region._example, network.units):
+                changes.update(own.encode())
         count += len(batch)
     radii_seen, domain = question.radii, network.units.domain
     graph, calls = network.identity
@@ -89,7 +90,7 @@ def describe_run(
         "method": question.method,
         "deployed": question.deployed,
         "ensure": None if settings.ensure == TopClass() else settings.ensure._identity(network),
-        "perturbation": perturbation,
+        "perturbation": settings.perturbation and changes.hexdigest(),
         "words": question.words(),
     }
 

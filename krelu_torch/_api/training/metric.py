@@ -32,7 +32,8 @@ class CertifiedAccuracy(Metric):
     It reads the live weights, and leaves the model's mode, gradients and statistics, and the random
     number stream, as they were. It refers to ``net`` without owning it, so it adds nothing to a
     checkpoint. ``timeout`` is seconds for one image. ``ensure`` and ``perturbation`` are as in
-    ``certify``. Other ``options`` go to ``Metric``.
+    ``certify``. The default ``method`` is CROWN, and under a perturbation ``"auto"``.
+    Other ``options`` go to ``Metric``.
 
     ``time_budget`` is seconds for all images between two resets, and may be set anew at any time.
     With one, ``update`` gives each image one pass, and ``compute`` spends the rest on the images
@@ -54,7 +55,7 @@ class CertifiedAccuracy(Metric):
         self,
         net: nn.Module,
         eps: Any = None,
-        method: str | Method = "crown",
+        method: str | Method | None = None,
         *,
         norm: float | str = "inf",
         timeout: float = 10.0,
@@ -71,6 +72,8 @@ class CertifiedAccuracy(Metric):
         as_eps(0 if eps is None else eps)
         check_positive(timeout, "timeout")
         self.net, self.eps, self.timeout = net, eps, timeout
+        if method is None:
+            method = "crown" if perturbation is None else "auto"
         self.method, self.norm = as_method(method), as_norm(norm)
         self.time_budget, self.left_open, self._backlog = time_budget, 0, Backlog()
         # A MetricCollection updates only one of the metrics whose first states are equal.

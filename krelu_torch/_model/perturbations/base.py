@@ -26,9 +26,9 @@ class Perturbation(ABC):
     @abstractmethod
     def _around(self, images: Any) -> Perturbed: ...
 
-    def _identity(self, image: Tensor, units: Units) -> str:
-        """Two that differ on this batch of one have different texts."""
-        return repr(self)
+    def _identities(self, images: Tensor, units: Units) -> list[str]:
+        """A text for each image. Two perturbations that differ on it have different ones."""
+        return [repr(self)] * len(images)
 
 
 class Perturbed(Region):

@@ -17,7 +17,7 @@ from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.rounding import float64_device, gamma, rounded_down, rounded_up, unit
 
 from ..graph.graph import Graph
-from ..graph.identity import digest
+from ..graph.identity import are_same, digest
 from ..graph.tracing import trace
 from ..graph.vetting import vet
 from ..inputs import InputSet
@@ -32,6 +32,8 @@ from .pixels import Pixels
 _ROUNDINGS = 256
 # No ready-made change moves a pixel by more than so many times the largest error before it.
 _GAIN = 4
+# The brightest value of a byte.
+_LEVELS = 255
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,13 +50,17 @@ class Chain(Perturbation):
     def _around(self, images: Any) -> Changed:
         return Changed(images, self)
 
-    def _identity(self, image: Tensor, units: Units) -> str:
-        """A user's function is known by its graph."""
-        if not any(isinstance(change, Transform) for change in self.changes):
-            return repr(self)
+    @property
+    def is_ready_made(self) -> bool:
+        return not any(isinstance(change, Transform) for change in self.changes)
+
+    def _identities(self, images: Tensor, units: Units) -> list[str]:
+        """A user's function is known by its graph, which holds what it has made of the image."""
+        if self.is_ready_made:
+            return super()._identities(images, units)
         like = torch.zeros(0, dtype=torch.float64, device="cpu")
         limits = [side.tolist() for side in self.limits()]
-        return f"{limits} {digest(self._around(image)._front(units, like))}"
+        return [f"{limits} {digest(self._around(x)._front(units, like))}" for x in images.split(1)]
 
     def limits(self) -> Bounds:
         sides = zip(*(change._limits() for change in self.changes), strict=True)
@@ -83,15 +89,30 @@ class Changed(Perturbed):
 
     def _check(self, units: Units) -> None:
         pixels = self._pixels(units)
-        for change in self.chain.changes if len(pixels) else ():
-            change._check(pixels)
+        if not len(pixels):
+            return
+        for place, change in enumerate(self.chain.changes):
+            change._check(pixels, is_first=not place)
+        if not self.chain.is_ready_made:
+            first, like = Changed(self.images[:1], self.chain), pixels.new_zeros(0)
+            if not are_same(first._front(units, like), first._front(units, like)):
+                raise ValueError(
+                    f"two runs of {self.chain} on one image differ. Make what is drawn at random "
+                    "one of its parameters, or draw it once outside the function"
+                )
 
     def _pixels(self, units: Units) -> Tensor:
         images = self.images.detach().to(float64_device(self.images.device)).double()
         if not units.normalized:
             return images
         mean, std = (part.to(images.device) for part in units.normalized)
-        return images * std + mean
+        # Normalising has rounded. Without this, black would come back as slightly more or less.
+        pixels = images * std + mean
+        levels = (
+            ((pixels * _LEVELS).round() / _LEVELS).to(working_dtype(self.images.dtype)).double()
+        )
+        slack = 4 * unit(working_dtype(self.images.dtype)) * (pixels.abs() + mean.abs())
+        return torch.where((levels - pixels).abs() <= slack, levels, pixels)
 
     def _changed(self, units: Units, variables: Tensor) -> Tensor:
         """The one image after all changes, as the model takes it but in float64."""

@@ -30,6 +30,8 @@ _GREY = (0.2989, 0.587, 0.114)
 _OVERSHOOT = 1e-2
 # A blur of this width changes nothing, and torchvision takes none of zero.
 _NARROWEST = 0.05
+# A rotation of a picture that is itself bounded may take so many products.
+_MOST_PRODUCTS = 1_000_000
 
 
 class Change(ABC):
@@ -46,7 +48,7 @@ class Change(ABC):
     def _apply(self, pixels: Pixels, variables: Tensor, dtype: torch.dtype) -> Pixels:
         """Both are batches of one, in float64. ``dtype`` is the one that the user works in."""
 
-    def _check(self, pixels: Tensor) -> None:  # noqa: B027
+    def _check(self, pixels: Tensor, is_first: bool) -> None:  # noqa: B027
         """Raises if it cannot take this batch of images."""
 
     def _variables(self, parameters: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class _Blend(Change):
     def _limits(self) -> Bounds:
         return _between(1 - float(self.amount), 1 + float(self.amount))
 
-    def _check(self, pixels: Tensor) -> None:
+    def _check(self, pixels: Tensor, is_first: bool) -> None:
         least, most = map(float, pixels.aminmax())
         if least < -_OVERSHOOT or most > 1 + _OVERSHOOT:
             raise ValueError(
@@ -97,8 +99,8 @@ class Contrast(_Blend):
 
     _names = ("contrast",)
 
-    def _check(self, pixels: Tensor) -> None:
-        super()._check(pixels)
+    def _check(self, pixels: Tensor, is_first: bool) -> None:
+        super()._check(pixels, is_first)
         shape = tuple(pixels.shape[1:])
         if (channels := Layout.of_picture(shape, self).channels) not in (1, len(_GREY)):
             raise ValueError(
@@ -138,7 +140,7 @@ class Blur(Change):
     def _parameters(self, variables: Tensor) -> Tensor:
         return (0.5 / variables.clamp(0, 1).log().abs()).sqrt().clamp(min=_NARROWEST)
 
-    def _check(self, pixels: Tensor) -> None:
+    def _check(self, pixels: Tensor, is_first: bool) -> None:
         layout = Layout.of_picture(tuple(pixels.shape[1:]), self)
         if self.kernel_size // 2 >= min(layout.height, layout.width):
             raise ValueError(
@@ -165,7 +167,7 @@ class Blur(Change):
 
 @dataclass(frozen=True)
 class Rotation(Change):
-    """``rotate``, bilinear and filled with zeros, by up to ``degrees`` either way."""
+    """``rotate`` by up to ``degrees`` either way: bilinear, with the zeros of ``fill=None``."""
 
     degrees: float
     _names = ("degrees",)
@@ -177,8 +179,14 @@ class Rotation(Change):
         degrees = min(float(self.degrees), 180)
         return _between(-degrees, degrees)
 
-    def _check(self, pixels: Tensor) -> None:
-        Layout.of_picture(tuple(pixels.shape[1:]), self)
+    def _check(self, pixels: Tensor, is_first: bool) -> None:
+        channels, height, width, _ = Layout.of_picture(tuple(pixels.shape[1:]), self)
+        path = math.radians(float(self._limits().upper)) * math.hypot(height, width)
+        if not is_first and channels * height * width * 3 * (path + 3) > _MOST_PRODUCTS:
+            raise ValueError(
+                f"after another change, {self} multiplies each pixel with all those near its path, "
+                f"which is too much for images of {height} by {width}; put it first in the list"
+            )
 
     def _apply(self, pixels: Pixels, variables: Tensor, dtype: torch.dtype) -> Pixels:
         picture = pixels.layout.pictures(pixels.image)[0]
@@ -223,7 +231,14 @@ class Transform(Change):
         return Bounds(self.lower, self.upper)
 
     def _apply(self, pixels: Pixels, variables: Tensor, dtype: torch.dtype) -> Pixels:
-        changed = self.function(pixels.image.to(dtype).clone(), variables.to(dtype).clone())
+        try:
+            changed = self.function(pixels.image.to(dtype).clone(), variables.to(dtype).clone())
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"the function of {self} fails on images {list(pixels.shape)} and parameters "
+                f"{list(variables.shape)}: {error}. To broadcast one, write parameters[:, 0, None, "
+                "None, None]"
+            ) from error
         if not isinstance(changed, Tensor) or changed.shape != pixels.shape:
             given = list(changed.shape) if isinstance(changed, Tensor) else type(changed).__name__
             raise ValueError(
@@ -231,5 +246,8 @@ class Transform(Change):
                 f"function of {self} returns {given}; return images of the same shape"
             )
         if is_traced(variables) and not is_traced(changed):
-            raise ValueError(f"the result of {self} does not depend on its parameters; use them")
+            raise ValueError(
+                f"the result of {self} does not depend on its parameters as a tensor. Use them in "
+                "torch operations, and not as Python numbers, as torchvision's functions do"
+            )
         return Pixels(changed.double())
