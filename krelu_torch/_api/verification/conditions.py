@@ -19,7 +19,7 @@ from krelu_torch._model.layers.affine import BoundedLinear
 # So many points of the box show how far each row moves on it.
 _SAMPLES = 32
 # A row is scaled by a power of four, up to this one either way.
-_MOST_POWER = 5
+_MOST_POWER = 10
 # A row on the inputs alone is made to move so many times as far as those on the outputs. Their
 # relaxations reach much further than they do, and the search has to see those lead.
 _FOR_LIMITS = 24
@@ -50,27 +50,22 @@ class Conditions(NamedTuple):
         return Conditions(*map(torch.from_numpy, (on["X"], on["Y"], limits)))
 
     def balanced(self, graph: Graph, box: InputSet) -> Conditions:
-        """The same conditions, with each alternative's rows scaled to move about equally far.
+        """The same conditions, with the rows on the inputs alone in a unit that suits the others.
 
-        Otherwise their maximum is flat wherever the row in the smallest unit leads, and the best
-        mixture has shares too small to find. The factors are powers of two, so nothing is rounded.
+        In too small a unit they make the maximum flat, and in too large a one their shares are too
+        small to find. The factors are powers of two, so nothing is rounded.
         """
-        if self.limits.shape[2] < 2:
+        is_limit = self.on_inputs.any(3) & ~self.on_outputs.any(3)
+        if not is_limit.any():
             return self
         lower, upper, generator = box.lower.flatten(1), box.upper.flatten(1), torch.Generator()
-        along = torch.rand(
-            _SAMPLES, lower.shape[1], generator=generator.manual_seed(0), device="cpu"
-        )
+        shape = _SAMPLES, lower.shape[1]
+        along = torch.rand(shape, generator=generator.manual_seed(0), device="cpu")
         points = lower.lerp(upper, along.to(lower))
         x, y = (values.cpu().double().T for values in (points, graph(points)))
-        spread, on_outputs = (
-            (self.on_inputs @ x + self.on_outputs @ y).std(3),
-            self.on_outputs.any(3),
-        )
-        wanted = (spread * on_outputs).amax(2, keepdim=True) * torch.where(
-            on_outputs, 1, _FOR_LIMITS
-        )
-        powers = ((wanted / spread).log2() / 2).nan_to_num(0, 0, 0).round()
+        spread = (self.on_inputs @ x + self.on_outputs @ y).std(3)
+        wanted = _FOR_LIMITS * (spread * ~is_limit).amax(2, keepdim=True)
+        powers = ((wanted / spread).log2() / 2).nan_to_num(0, 0, 0).round() * is_limit
         powers = powers.clamp(-_MOST_POWER, _MOST_POWER).int()
         factors = torch.from_numpy(np.ldexp(1.0, 2 * powers.numpy()))
         each = factors[..., None], factors[..., None], factors
