@@ -337,6 +337,20 @@ FAULTS = [
         THE_INTERFACE,
     ),
     Fault(
+        "a-resolvent-has-the-better-bound",
+        "_proof/trees/lemmas.py",
+        "min(bound, self._bounds[other])",
+        "max(bound, self._bounds[other])",
+        ["search/test_simplex.py"],
+    ),
+    Fault(
+        "weak-rows-clash-with-no-margin",
+        "_proof/farkas.py",
+        "(excess == 0 and any(row.strict for _, row in used))",
+        "excess == 0",
+        ["verification/test_no_margin.py"],
+    ),
+    Fault(
         "clipping-1%-too-far",
         "_proof/trees/boxes.py",
         "grown(radii * radius, FEW)",
