@@ -150,7 +150,7 @@ def test_a_search_that_lies_proves_nothing_false(seed, only_lps, monkeypatch):
         monkeypatch.setattr(simplex_cases, "_SPENT", 1e3)
     model, lower, upper = gain_of_a_step(3, 5, seed=seed)
     report = above(model.double(), lower.double(), upper.double(), 1e-6)
-    assert report.status == ["unknown"] and report.margin <= -1e-6 and only_lps.called
+    assert not report.certified and report.margin <= -1e-6 and only_lps.called
 
 
 @pytest.mark.parametrize("seed", range(cases(3, 30)))

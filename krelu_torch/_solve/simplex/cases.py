@@ -59,9 +59,11 @@ class CaseSearch:
         self._bytes, self._is_precise = 0, query.lower.dtype == torch.float64
         self._end: End | None = None
 
+    @np.errstate(all="ignore")
     def go_on(self, budget: Budget) -> End | None:
         """Says why it has ended, unless that is for want of budget."""
         trail = self._trail
+        self._program.stop_after(self._query.budget.seconds)
         while self._end is None and not budget.is_spent:
             visits = trail.visits
             if closing := trail.propagate() or self._visit(budget):

@@ -79,6 +79,10 @@ class CaseProgram:
         """Whether the solver has found no point in the latest case."""
         return bool(self._status == highspy.HighsModelStatus.kInfeasible)
 
+    def stop_after(self, seconds: float) -> None:
+        """The solver fails once it has run for so much longer."""
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(0.0, seconds))
+
     def solve(self, signs: np.ndarray, slack: float, budget: Budget) -> np.ndarray | None:
         """The multipliers on ``x``, or their direction in an empty case. None if the solver fails.
 
