@@ -83,6 +83,20 @@ def test_formulas_against_all_their_corners(seed, only_lps, monkeypatch):
     assert only_lps.called != is_met and not report.trusted.any()
 
 
+@pytest.mark.parametrize("seed", range(cases(3, 12)))
+def test_a_corner_with_no_margin_is_hit_exactly(seed, only_lps, monkeypatch):
+    """The solver's points are a little inside the box, as its tolerances allow."""
+    solution = CaseProgram.solution
+
+    def inside(program):
+        found = solution(program)
+        return found._replace(step=found.step * (1 - 1e-5))
+
+    monkeypatch.setattr(CaseProgram, "solution", inside)
+    report = above(model := formula(30, 90, seed), torch.zeros(1, 30), torch.ones(1, 30), 1e-30)
+    assert report.status == ["falsified"] and model(report.counterexamples[0][None]) == 0
+
+
 @pytest.mark.parametrize("margin", [1e-3, -1e-3])
 @pytest.mark.parametrize("seed", range(cases(7, 42)))
 def test_verdicts_and_bounds_against_the_milp(seed, margin, only_lps, monkeypatch):

@@ -32,6 +32,8 @@ _HARM, _IDLE = 1e-3, 0.1
 _RECENT = 0.2
 # So many solutions are tried as counterexamples at once.
 _POINTS = 32
+# An input within this part of its radius of a face of the box is tried on that face too.
+_AT_A_FACE = 1e-3
 # The nominal seconds in which the trail looks at one lemma, and the bytes of a literal in one.
 _VISIT, _LITERAL_BYTES = 4e-7, 100
 
@@ -141,7 +143,10 @@ class CaseSearch:
     def _offer(self) -> None:
         center, unit = self._query.region.center.flatten(1), self._row.relaxation.map.unit
         if self._steps:
-            steps = converted(torch.from_numpy(np.stack(self._steps)), unit.dtype, unit.device)
+            plain = np.stack(self._steps)
+            # With no margin, a counterexample must be exactly on its faces. It is clamped to them.
+            both = np.concatenate([np.where(abs(plain) > 1 - _AT_A_FACE, 2 * plain, plain), plain])
+            steps = converted(torch.from_numpy(both), unit.dtype, unit.device)
             self._query.offer((center + steps * unit)[None])
             self._steps = []
         if self._query.settled:
