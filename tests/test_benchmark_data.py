@@ -56,3 +56,10 @@ def test_each_benchmark_is_listed_and_starts(name, monkeypatch, capsys):
 def test_what_switches_a_part_off_still_exists(name):
     with parts.PARTS[name].off():
         pass
+
+
+def test_instances_of_several_networks(checkout):
+    (folder := checkout / "benchmarks/toy/2.0").mkdir(parents=True)
+    (folder / "instances.csv").write_text("\"[('f', 'a.onnx'), ('g', 'b.onnx')]\",p.vnnlib,60\n")
+    (instance,) = instances.matching(["toy/2.0/"])
+    assert instance.network == {"f": f"{folder}/a.onnx.gz", "g": f"{folder}/b.onnx.gz"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import csv
 import itertools
 import sys
@@ -18,7 +19,7 @@ FOLDERS = {"2021": "vnncomp2021", "recent": "vnncomp_recent"}
 class Instance(NamedTuple):
     #: The two files as their list names them. It starts with the benchmark's folder.
     name: str
-    network: str
+    network: str | dict[str, str]
     property: str
     #: What the competition's tools agreed on.
     verdict: str = "open"
@@ -52,17 +53,29 @@ def _prepared(name: str) -> list[Instance]:
     ]
 
 
+def _after_benchmarks(path: Path) -> list[str]:
+    """The benchmark's folder, and within it that of a version of VNN-LIB, if it has such."""
+    inner = itertools.takewhile(lambda folder: folder.name != "benchmarks", path.parents)
+    return [folder.name for folder in inner][::-1]
+
+
 def _in_checkouts() -> list[Instance]:
     """A competition's own lists, which have no verdicts. Its larger files are stored gzipped."""
 
     def stored(path: Path) -> str:
         return str(path) if path.exists() else f"{path}.gz"
 
-    lists = (folder.rglob("benchmarks/*/*instances.csv") for folder in checkouts.named())
+    def networks(folder: Path, field: str) -> str | dict[str, str]:
+        """One file, or a list of pairs of a name and a file."""
+        if not field.startswith("["):
+            return stored(folder / field)
+        return {name: stored(folder / file) for name, file in ast.literal_eval(field)}
+
+    lists = (folder.rglob("benchmarks/*/**/*instances.csv") for folder in checkouts.named())
     return [
         Instance(
-            f"{path.parent.name}/{onnx} {vnnlib}",
-            stored(path.parent / onnx),
+            f"{'/'.join(_after_benchmarks(path))}/{onnx} {vnnlib}",
+            networks(path.parent, onnx),
             stored(path.parent / vnnlib),
         )
         for path in sorted(itertools.chain(*lists))
