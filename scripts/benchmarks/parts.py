@@ -173,14 +173,14 @@ def proving(kind: Callable[..., small_problems.Problem], *shapes: tuple[int, ...
 
 
 def mixing(*sizes: int) -> Workload:
-    """The bound of `alpha-crown` on the largest of a random network's outputs."""
+    """The bound of a short search on the largest of a random network's outputs."""
 
     def prepare() -> Work:
         model, box = small_problems.conjunction(*sizes)
         net = kr.wrap(model, box.lower)
-        return lambda: f"bound {float(net.bounds(box, 'alpha-crown').lower):.3g}"
+        return lambda: f"bound {float(net.bounds(box, kr.Branch(2)).lower):.3g}"
 
-    return Workload(f"the largest of {sizes[-1]} outputs, `alpha-crown`", prepare, turns=3)
+    return Workload(f"the largest of {sizes[-1]} outputs, `branch` for 2 s", prepare)
 
 
 def training(name: str, count: int, method: str = "crown-ibp") -> Workload:
@@ -278,7 +278,7 @@ PARTS = {
     "mixtures": Part(
         "the joint multipliers of a final maximum move by their logits",
         partial(patch.object, ascent, "final_maxima", lambda _: set()),
-        [mixing(30, 40, 16), verifying("quadrotor2d_state_9", turns=2)],
+        [mixing(20, 30, 30, 5), mixing(40, 30, 30, 9), mixing(30, 40, 16)],
     ),
     "curve-groups": Part(
         "groups on smooth activations, in `krelu-dual`",
