@@ -121,6 +121,9 @@ class Ascent:
             constraints.blocks if constraints else (),
         )
         maxima = final_maxima(dual.relaxation.graph)
+        if len(maxima) == 1 and not dual.relaxation.is_multiplied:
+            # In the few steps that a box gets, a lone pair does better from CROWN's choice.
+            maxima = set()
         kinds = {i: _kind(own, i in in_ball, maxima) for i, own in dual.neurons.items()}
         self.multipliers = {
             i: kind(dual.neurons[i], self._rows, next(self._states), next(units))
