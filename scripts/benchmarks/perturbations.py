@@ -67,6 +67,7 @@ def _survivors(case: Case, changes: list[Any]) -> Tensor:
 def main() -> None:
     arguments = parser(__doc__, CASES)
     arguments.add_argument("--images", type=int, help="fewer images than usual")
+    arguments.add_argument("--without", nargs="+", default=[], help="changes to leave out")
     options = arguments.parse_args()
     torch.set_num_threads(1)
     header(
@@ -84,6 +85,8 @@ def main() -> None:
         count, timeout, changes = CASES[name]
         case = Case.load(name, options.images or count)
         for title, change in changes.items():
+            if title in options.without:
+                continue
             region = (
                 {"eps": change, "norm": 0} if isinstance(change, int) else {"perturbation": change}
             )

@@ -36,6 +36,7 @@ INTERFACE = {
     *("Children.replace_parents", "BoxTree", "BoxTree.children", "BoxTree.record"),
     *("Halves.dual", "Halves.clip", "Halves.replace_parents", "prove_by_milp"),
     *("Lemmas", "Lemmas.add_cases", "Lemmas.add_resolvent"),
+    *("BoxCover", "PlaceCover", "Cover.children", "Cover.record", "Parts.replace_parents"),
 }
 #: They only read, or give something that nothing trusted takes as proved.
 HARMLESS = {

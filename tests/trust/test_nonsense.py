@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import krelu_torch as kr
 from krelu_torch._proof.known import KnownBounds
@@ -138,6 +139,23 @@ def test_all_that_is_recorded_is_true(first, nonsense, monkeypatch, steady_clock
                     assert not ((lower > inputs) | (upper < inputs)).any()
                 gains += bool((known.lower[:, :2] > crown + 1e-3).any())
     assert len(slips) > 25 and gains > 3
+
+
+@pytest.mark.parametrize("change", [kr.Patch(1), kr.Contrast(1)], ids=repr)
+@torch.no_grad()
+def test_a_cover_never_closes_over_a_counterexample(change, nonsense, steady_clock):
+    model, images = nn.Sequential(nn.Flatten(), dense(9, 8, 3)), torch.rand(12, 1, 3, 3)
+    model[1][-1].bias -= model(images).mean(0)
+    net, options = kr.wrap(model, images, domain=(0, 1)), {"perturbation": change, "workers": 1}
+    reaching = {"to Cover.children", "to Parts.replace_parents", "ParameterSearch._probed"}
+    broken = images[[*kr.certify(net, images, **options).counterexamples]]
+    for seed in range(cases(6, 60)):
+        slips = nonsense(seed, 0.02 * 2 ** (seed % 3))
+        certified = False
+        with suppress(Exception):
+            certified = kr.certify(net, broken, **options, attack=False, timeout=1).certified.any()
+        assert not certified
+    assert len(broken) > 2 and reaching & {*slips}
 
 
 def test_two_children_cover_their_parent_whatever_the_choice(monkeypatch, steady_clock):

@@ -9,8 +9,8 @@ so it scales the generators by their slope, and adds one for each unstable neuro
 zonotopes has the terms ``t_i t_j``, which are within [-1, 1] too, and so are new generators. The
 cost goes with the free inputs and the unstable neurons, while CROWN also pays a row for each neuron
 that it shows to be stable. ``error`` grows from layer to layer as in IBP, which is why the centre
-and the inputs' generators are in float64. Those of the neurons are many but small, and keep the
-graph's own type.
+and the inputs' generators are in float64. Those of the neurons are many but small, and are in
+float32.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from krelu_torch._model.layers.products import BoundedProduct, filled
 
 from ..intervals import FEW, activation_error, enclose, reached, scaled
 
-_DOUBLE = torch.float64
+_DOUBLE, _SINGLE = torch.float64, torch.float32
 # So many generators are always allowed, however few neurons have been passed.
 _FEW_GENERATORS = 64
 # A gap of no more than so many roundings of the neuron's size is an error, and no generator.
@@ -184,8 +184,15 @@ class Zonotopes:
         ]
         earlier = [rounded_up(one.error, dtype) for one in inputs]
         error = reached(layer, counts, earlier, errors, (2 * after.order + 1) * in_sums + folded)
-        error = error + after.order * tiny(dtype) * (1 + counts.forward * unit(dtype))
+        underflow = self._underflow(after.order, counts.forward, sizes)
+        error = error + underflow.reshape(-1, *[1] * (error.dim() - 1))
         return replace(after, error=grown(error, counts.forward + 2 * counts.folded + FEW).double())
+
+    def _underflow(self, order: int, terms: int, sizes: list[Tensor]) -> Tensor:
+        """In float32: of each generator's products, and of weights that are rounded to it."""
+        inputs = torch.stack([size.reshape(len(size), -1).sum(1) for size in sizes]).sum(0)
+        total = (order + inputs) * (1 + terms * unit(_SINGLE)) * 2 * tiny(_SINGLE)
+        return total
 
     def _activation(self, index: int, x: _Zonotope, box: Bounds, most: float) -> _Zonotope | None:
         """It gives up if that takes more than ``most`` new generators."""
@@ -204,15 +211,15 @@ class Zonotopes:
             return None
         # The second term is for the lines' roundings, and those of the products below.
         gap = grown(gap + scaled(size, gamma(3 * FEW, lines_in)) + own + tiny(lines_in), FEW)
-        slopes = {dtype: slope.to(dtype)[:, None] for dtype in (_DOUBLE, self._dtype)}
+        slopes = {dtype: slope.to(dtype)[:, None] for dtype in (_DOUBLE, _SINGLE)}
         generators = {number: run * slopes[run.dtype] for number, run in x.generators.items()}
-        # A slope may underflow in the graph's type, and so may each product.
+        # A slope may underflow in float32, and so may each product.
         error = slope.abs() * (x.error + x.narrow_error(FEW)) + (x.order + 1 + x.radius()) * tiny(
-            self._dtype
+            _SINGLE
         )
         return _Zonotope(
             torch.addcmul(below.lerp(above, 0.5), slope, x.center),
-            generators | dict(self._generators(rounded_up(gap, self._dtype), unstable)),
+            generators | dict(self._generators(rounded_up(gap, _SINGLE), unstable)),
             grown(error + gap.masked_fill(unstable, 0), FEW),
         )
 
@@ -254,7 +261,7 @@ class Zonotopes:
             reach = times(ones.abs().sum(1), others.abs().sum(1))
             generators |= self._generators(reach, reach != 0)
         types = {number: run.dtype for number, run in both.generators.items()}
-        generators = {n: run.to(types.get(n, self._dtype)) for n, run in generators.items()}
+        generators = {n: run.to(types.get(n, _SINGLE)) for n, run in generators.items()}
         # All the terms above together are no larger than the product of the two sizes.
         roundings = layer.terms + 2 * both.order + FEW
         own = scaled(times(left, right), gamma(roundings, _DOUBLE)) + tiny(_DOUBLE)

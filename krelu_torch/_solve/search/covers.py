@@ -24,11 +24,12 @@ class CoverSearch(Search):
         self._is_stuck = False
 
     def go_on(self) -> None:
-        query, tree = self._query, self.tree
+        query, tree, goal = self._query, self.tree, self._query.goal
+        assert goal is not None
 
         def finished() -> Tensor:
             tree.record()
-            return (tree.bound > 0) | (query.settled or self._is_stuck)
+            return (tree.bound > goal) | (query.settled or self._is_stuck)
 
         try:
             self.run(query.budget, torch.ones_like(tree.splits_made)[None], finished)

@@ -28,6 +28,8 @@ from .covers import CoverSearch, open_among
 _FLIPPING = 0.2
 # After a failure that sum falls, but not below this. A pass loses about this power of it.
 _LEAST_FLIPS, _STEEPNESS = 0.05, 6
+# Below this, a box that zonotopes leave open calls for float64.
+_HARDLY_FLIPPING = 0.06
 # A layer counts as having at least so many neurons. A narrow one can flip at no great cost.
 _NARROW = 1024
 # Zonotopes go on while their generators are at most this part of the neurons, and about so many.
@@ -65,6 +67,8 @@ class ParameterSearch(CoverSearch):
         neurons = sum(graph.nodes[index].size for index in graph.activations)
         self._zonotopes = min(_GENERATORS, _MOST_GENERATORS / max(1, neurons))
         self._zonotopes *= has_float64(query.lower.device)
+        #: Whether they have reached the last layer in the latest pass.
+        self._has_zonotopes = False
         self._deepest, self._most_flips = _DEEP * query.witness.shape[1], _FLIPPING
         self._together = query.budget.fit(_TYPICAL_GENERATORS * graph.widest, query.lower, caches=8)
         self._margin = query.objective.at(graph(query.region.center)).amin().abs()
@@ -102,12 +106,13 @@ class ParameterSearch(CoverSearch):
             self._check_rounding(nodes[:1])
         parts = tree.children(nodes, tree.note("scores", nodes).argmax(1))
         scores, flips = self._probed(parts.known.region)
-        boxes = Query.of(parts.known, query.budget, goal=0.0)
+        boxes = Query.of(parts.known, query.budget, goal=query.goal)
         try:
             for rows in flips.argsort().split(self._together):
                 if len(rows := rows[flips[rows] <= self._most_flips]) and not query.settled:
                     boxes.among(rows, self._bound)
                     self._learn(flips[rows], boxes.lower[rows].amin(1))
+                    self._check_zonotopes(flips[rows], boxes.proved[rows])
         finally:
             parts.replace_parents(Notes(scores))
 
@@ -116,7 +121,8 @@ class ParameterSearch(CoverSearch):
         passed = Pass(boxes.known, boxes.budget, Effort.NONE, zonotopes=self._zonotopes)
         passed.prove()
         graph, last = boxes.graph, max(boxes.graph.activations, default=0)
-        if last and graph.source(last) not in passed.propagation.limits:
+        self._has_zonotopes = not last or graph.source(last) in passed.propagation.limits
+        if not self._has_zonotopes:
             unstable = graph.activations[last].unstable(boxes.known.intermediate[last]).flatten(1)
             if len(loose := open_among(boxes, unstable.float().mean(1) > _MOST_UNSTABLE)):
                 boxes.among(loose, Crown()._run)
@@ -127,9 +133,17 @@ class ParameterSearch(CoverSearch):
         wanted = (flips / excess ** (1 / _STEEPNESS)).masked_fill(excess <= 1, torch.inf)
         self._most_flips = max(_LEAST_FLIPS, min(self._most_flips, float(wanted.min())))
 
+    def _check_zonotopes(self, flips: Tensor, proved: Tensor) -> None:
+        """Their errors grow as intervals do, so in float32 they can keep the narrowest box open."""
+        query = self._query
+        in_single = self._has_zonotopes and query.lower.dtype != torch.float64
+        if in_single and bool((~proved & (flips < _HARDLY_FLIPPING)).any()):
+            query.rounding = torch.full_like(query.rounding, torch.inf)
+
     def _check_rounding(self, node: Tensor) -> None:
         """An image that only rounding keeps undecided counts as refuted, and goes on in float64."""
-        query, box = self._query, Query.of(self.tree.known_at(node), self._query.budget, goal=0.0)
+        query = self._query
+        box = Query.of(self.tree.known_at(node), query.budget, goal=query.goal)
         self._bound(box)
         query.measure_rounding(box.known)
         query.rounding = query.rounding.masked_fill(~query.refuted, 0)

@@ -128,7 +128,10 @@ class PlaceSearch(CoverSearch):
             return
         first, last = tree.ends(nodes)
         parts = tree.children(nodes, (last - first).argmax(1))
-        sizes, boxes = tree.places(parts.ends).sum(1), Query.of(parts.known, query.budget, goal=0.0)
+        sizes, boxes = (
+            tree.places(parts.ends).sum(1),
+            Query.of(parts.known, query.budget, goal=query.goal),
+        )
         query.budget.spend_on(boxes.witness, 100, 20 * boxes.witness.numel())
         is_leaf = (sizes <= tree.count) & ~parts.is_empty
         # A child may free the same places as its parent.
