@@ -107,16 +107,22 @@ def test_shapes_that_do_not_fit_are_torchs_error(state):
 @pytest.mark.parametrize("method", ["crown", kr.AlphaCrown(3), kr.KReLUDual(steps=2)], ids=str)
 @torch.no_grad()
 def test_bounds_are_those_of_the_plain_path(method, monkeypatch):
-    def bounds():
+    def bounds(nudge=0):
         cases = (residual(), (2, 2, 6, 6)), (dense(9, 8, 8, 3, activation=nn.Tanh), (2, 9))
         for model, shape in cases:
             x = torch.rand(shape, generator=torch.Generator().manual_seed(0)).double()
-            yield kr.wrap(model.double(), x).bounds(kr.Ball(x, 0.1), method)
+            yield kr.wrap(model.double(), x).bounds(kr.Ball(x * (1 + nudge * 2**-52), 0.1), method)
 
     monkeypatch.setattr(gradients, "_LEAST_ENTRIES", 0)
     found = by_kernel(lambda: list(bounds()))
     monkeypatch.setattr(pending, "mode", "off")
-    torch.testing.assert_close(found, list(bounds()), rtol=1e-6, atol=1e-6)
+    plain = list(bounds())
+    torch.testing.assert_close(found[0], plain[0], rtol=1e-6, atol=1e-6)
+    # Groups of curves have ties, which the last bit of an input decides even on the plain path.
+    nudged = (torch.cat([*bounds(nudge)][1]) for nudge in range(12))
+    spread = max(float((own - torch.cat(plain[1])).abs().max()) for own in nudged)
+    assert spread < (1e-2 if isinstance(method, kr.KReLUDual) else 1e-9)
+    torch.testing.assert_close(found[1], plain[1], rtol=1e-6, atol=1e-6 + 3 * spread)
 
 
 def test_short_work_compiles_nothing_and_long_work_does_not_wait(cold, monkeypatch, tmp_path):
