@@ -162,7 +162,9 @@ def test_a_search_that_lies_proves_nothing_false(seed, only_lps, monkeypatch):
         monkeypatch.setattr(CaseProgram, "solve", lambda *a: rng.uniform(0.5, 1.5) * solve(*a))
     else:
         monkeypatch.setattr(simplex_cases, "_SPENT", 1e3)
-    model, lower, upper = gain_of_a_step(3, 5, seed=seed)
+    # A problem that fails at its middle would never reach the search.
+    drawn = (gain_of_a_step(3, 5, seed=own) for own in itertools.count(seed, 1000))
+    model, lower, upper = next(own for own in drawn if own[0]((own[1] + own[2]) / 2) > 1e-4)
     report = above(model.double(), lower.double(), upper.double(), 1e-6)
     assert not report.certified and report.margin <= -1e-6 and only_lps.called
 
