@@ -25,6 +25,12 @@ def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
     return tensor.to(dtype).to(device)
 
 
+def compact(numbers: Sequence[float]) -> Tensor:
+    """On the host, in single precision if that loses nothing, and else in double."""
+    exact = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    return exact.float() if torch.equal(exact.float().double(), exact) else exact
+
+
 def array(tensor: Tensor) -> np.ndarray:
     """The one image's part of a batch, in float64 on the host."""
     return tensor.detach().cpu()[0].double().numpy()

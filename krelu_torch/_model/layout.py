@@ -10,7 +10,7 @@ from torch import Tensor
 from krelu_torch._base.errors import warn
 
 # A flat input with fewer entries than this is a row of a table, and no image.
-_FEWEST_PIXELS = 64
+FEWEST_PIXELS = 64
 _COLOURS = (1, 3)
 
 
@@ -74,7 +74,5 @@ def is_image(shape: tuple[int, ...]) -> bool:
         return min(shape[-2:]) > 1 or Layout.of(shape).channels_last
     size = math.prod(shape)
     if len(shape) == 2:
-        return shape[0] == shape[1] and size >= _FEWEST_PIXELS
-    return any(
-        math.isqrt(size // own) ** 2 * own == size > own * _FEWEST_PIXELS for own in _COLOURS
-    )
+        return shape[0] == shape[1] and size >= FEWEST_PIXELS
+    return any(math.isqrt(size // own) ** 2 * own == size > own * FEWEST_PIXELS for own in _COLOURS)

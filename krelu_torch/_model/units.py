@@ -15,10 +15,10 @@ from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.errors import warn
 from krelu_torch._base.rounding import down, rounded_down, rounded_up, up
 
+from .layout import FEWEST_PIXELS
+
 # Limits and images are often normalised by different code, which differs by a few roundings.
 _ROUNDINGS = 8
-# A flat input with fewer entries than this is a row of a table, and no image.
-_FEWEST_PIXELS = 64
 _SAY_SO = (
     "To give eps and the domain in pixels, use wrap(..., normalized=(mean, std)), or --normalized "
     "on the command line."
@@ -188,7 +188,7 @@ class Units:
         shape = tuple(images.shape[1:])
         if self.normalized is False or not images.numel():
             return None
-        is_image = len(shape) > 1 or math.prod(shape) >= _FEWEST_PIXELS
+        is_image = len(shape) > 1 or math.prod(shape) >= FEWEST_PIXELS
         if self.normalized is None:
             if transform is not None:
                 sign = f"the data set's transform has {transform}"

@@ -37,8 +37,8 @@ _STAGES = (3, 1, 20), (1, 2, 30)
 _CLEARLY = 0.05
 
 
-def _shrinking(steps: int) -> list[float]:
-    return [_FIRST_SIZE * _SHRINKING ** (step / steps) for step in range(steps)]
+def shrinking(steps: int, factor: float = _SHRINKING) -> list[float]:
+    return [_FIRST_SIZE * factor ** (step / steps) for step in range(steps)]
 
 
 def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -> None:
@@ -74,7 +74,7 @@ def attack(query: Query, *, rows: int, starts: int, steps: int, seed: int = 0) -
             # The best point so far, which may be a search's minimiser, is one of the starts.
             points = torch.cat([query.witness[image[pairs]][:, None], points[:, 1:]], 1)
         enough = None if query.goal is None else _clearly_negative(query)[image[pairs]]
-        found = descend(query.graph, own, rows, points, _shrinking(steps), query.budget, enough)
+        found = descend(query.graph, own, rows, points, shrinking(steps), query.budget, enough)
         query.offer_for(image[pairs], found)
 
     size = query.budget.fit(len(offsets) * query.graph.total // 2, offsets)
@@ -121,7 +121,7 @@ def short_attack(query: Query) -> None:
     def work(rows: slice) -> None:
         region, objective = query.region[image[rows]], query.objective.map(lambda t: t[image[rows]])
         start, enough = region.center.flatten(1)[:, None], _clearly_negative(query)[image[rows]]
-        sizes = _shrinking(_SHORT_STEPS)
+        sizes = shrinking(_SHORT_STEPS)
         found = descend(
             query.graph, region, objective, start, sizes, query.budget, enough, _soft_minimum
         )

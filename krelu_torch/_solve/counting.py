@@ -7,11 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .attacks import descend
+from .attacks import descend, shrinking
 from .query import Query
 
 _SAMPLES, _STARTS, _STEPS = 8, 4, 40
-_FIRST_SIZE, _SHRINKING = 1.0, 0.03
+# The steps shrink by this factor in all.
+_SHRINKING = 0.03
 
 
 def _random_points(query: Query, count: int) -> Tensor:
@@ -32,7 +33,7 @@ def sampled(query: Query) -> Tensor:
 
 def counting_attack(query: Query, size: int, spare: int) -> Tensor:
     """``[batch, inputs]``: a point at which more than ``spare`` runs of ``size`` rows may fail."""
-    sizes = [_FIRST_SIZE * _SHRINKING ** (step / _STEPS) for step in range(_STEPS)]
+    sizes = shrinking(_STEPS, _SHRINKING)
     starts, ranked = _random_points(query, _STARTS), partial(_of_rank, size=size, rank=spare)
     return descend(
         query.graph, query.region, query.objective, starts, sizes, query.budget, joined=ranked

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from krelu_torch._base.errors import printable
+from krelu_torch._base.tensors import compact
 from krelu_torch._io.files import FormatError, PathLike
 
 from .question import Question
@@ -99,9 +100,8 @@ class Report:
     @cached_property
     def margin(self) -> Tensor:
         """The best proved lower bound on each image's smallest margin."""
-        margins = torch.tensor(self._column("margin"), dtype=torch.float64, device="cpu")
         # Single precision where that loses nothing, so it compares with the model's own numbers.
-        return margins.float() if torch.equal(margins.float().double(), margins) else margins
+        return compact(self._column("margin"))
 
     @cached_property
     def counterexamples(self) -> dict[int, Tensor]:

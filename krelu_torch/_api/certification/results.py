@@ -23,6 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from krelu_torch._base.tensors import compact
 from krelu_torch._io.files import FormatError, PathLike, array_from
 from krelu_torch._solve.ladder.questions import LASTING, TIMEOUT
 
@@ -115,8 +116,7 @@ def _parameters(numbers: list[float]) -> Tensor:
     """In the type that they had: whole numbers, or single precision where that loses nothing."""
     if all(type(number) is int for number in numbers):
         return torch.tensor(numbers, device="cpu")
-    exact = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-    return exact.float() if torch.equal(exact.float().double(), exact) else exact
+    return compact(numbers)
 
 
 def _no_room() -> NoReturn:

@@ -91,7 +91,7 @@ class Head:
             classes, blur = graph.nodes[-1].size, 0.0
             while (scores := before_softmax(graph)) is not None:
                 graph, blur = scores, blur * classes + 1 + math.log(classes)
-            return _blurred(graph, like, blur * deployed), 0.0
+            return blurred(graph, like, blur * deployed), 0.0
         graph, cut, threshold = self._scores(graph, like, deployed)
         weight, bias = like.new_tensor([[0.0], [1.0]]), like.new_tensor([cut, 0.0])
         pair = BoundedLinear(weight, bias, rounded=True)
@@ -109,7 +109,7 @@ class Head:
         if not (_ends_in_sigmoid(graph) and 0 < threshold < 1):
             return graph, threshold, threshold
         blur = deployed / (threshold * (1 - threshold))
-        return _blurred(_without_last(graph), like, blur), _logit(threshold), threshold
+        return blurred(_without_last(graph), like, blur), _logit(threshold), threshold
 
 
 #: Makes a graph that ends otherwise than the model's, for a dtype and device, and whether it is
@@ -162,7 +162,7 @@ def _logit(probability: float) -> float:
     return math.log1p((2 * probability - 1) / (1 - probability))
 
 
-def _blurred(graph: Graph, like: Tensor, size: float) -> Graph:
+def blurred(graph: Graph, like: Tensor, size: float) -> Graph:
     """The same outputs, with the rounding error of adding terms of this ``size``."""
     if not size:
         return graph

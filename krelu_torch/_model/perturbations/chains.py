@@ -17,6 +17,7 @@ from krelu_torch._base.bounds import Bounds
 from krelu_torch._base.rounding import float64_device, gamma, rounded_down, rounded_up, unit
 
 from ..graph.graph import Graph
+from ..graph.heads import blurred
 from ..graph.identity import are_same, digest
 from ..graph.tracing import trace
 from ..graph.vetting import vet
@@ -144,9 +145,7 @@ class Changed(Perturbed):
             size *= float(((1 + units.normalized.mean.abs()) / units.normalized.std).max())
         # The image is a constant of these layers, and so is what has been computed from it alone.
         error = gamma(pixels.numel() + _ROUNDINGS, torch.float64) * size
-        zero = like.new_zeros(())
-        blurred = BoundedScale(None, zero, zero + error / (BoundedScale.FOLDED * unit(like.dtype)))
-        return traced.graph.resume(like).then(blurred).graph()
+        return blurred(traced.graph, like, error / (BoundedScale.FOLDED * unit(like.dtype)))
 
     def _found_at(self, point: Tensor, units: Units, dtype: torch.dtype) -> Found | None:
         lower, upper = self.chain.limits()
