@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,16 @@ from . import certify, check, verify
 
 def _show_warning(message: object, *place: object, **more: object) -> None:
     print("krelu: warning:", printable(message), file=sys.stderr)
+
+
+def _reader_has_left() -> bool:
+    """Whether standard output is a closed pipe, as after ``| head``. The rest is then dropped."""
+    try:
+        print(flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return True
+    return False
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,8 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return options.run(options) or 0
+            status = options.run(options) or 0
+        sys.stdout.flush()
+        return status
     except (ValueError, TypeError, OSError) as error:
+        if isinstance(error, BrokenPipeError) and _reader_has_left():
+            return 141
         print("krelu:", printable(error), file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 """``krelu check`` replays what ``--proofs`` has written."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from krelu_torch._checker import checker
 from krelu_torch._cli.main import main
 from tests.cli.test_certify import run, work  # noqa: F401
 from tests.cli.test_reporting import COMMAND
+from tests.depth import cases
 from tests.support import dense, export_onnx
 
 
@@ -25,6 +27,17 @@ def test_it_prints_the_checker_as_it_is(capsysbinary):
 def test_a_folder_without_proofs_does_not_pass(tmp_path, capsys):
     assert main(["check", str(tmp_path)]) == main(["check", str(tmp_path / "missing")]) == 1
     assert "missing" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows reports a closed pipe as another error")
+@pytest.mark.parametrize("word", cases(["missing"], ["missing", "--print-checker"]))
+def test_a_closed_pipe_ends_it_quietly_and_is_no_success(word):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as pipe:
+        command = [sys.executable, "-m", "krelu_torch", "check", word]
+        ended = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, check=False)
+    assert (ended.returncode, ended.stderr) == (141, b"")
 
 
 @pytest.mark.parametrize("words", [[], ["folder", "--print-checker"]])
