@@ -173,6 +173,7 @@ OPERATIONS = {
     "split and join": lambda x: torch.stack(torch.cat(x.split([1, 4], 3)[::-1], 3).chunk(2, 1), -1),
     "join with nothing": lambda x: torch.cat([x[:, :0], x], 1),
     "join with an empty branch": lambda x: torch.cat([(2 * x[:, :0]).relu() + 1, x.relu()], 1),
+    "sum of nothing": lambda x: x + x[:, :0].relu().sum(1, keepdim=True),
     "join with a constant": lambda x: torch.cat([x, torch.ones_like(x), x], 1),
     "sum and mean": lambda x: x.sum(-1) + x.mean(dim=2) + torch.sum(x, (1, 2))[:, None, :],
     "used twice": Apply(lambda x, f: f(f(x).relu()), nn.Conv2d(2, 2, 3, padding=1)),

@@ -176,6 +176,17 @@ def test_leaving_out_dead_neurons_changes_nothing(monkeypatch):
     assert any(call.args[2].shape == (20, 300, 1, 1) for call in kernel.call_args_list)
 
 
+@pytest.mark.filterwarnings("ignore:Initializing zero-element tensors")
+def test_a_branch_pruned_to_nothing_adds_its_bias_of_the_moment():
+    branch, x = nn.Sequential(nn.Linear(3, 0), nn.ReLU(), nn.Linear(0, 3)), torch.rand(2, 3)
+    model = nn.Sequential(Apply(lambda x, f: x + f(x), branch), dense(3, 8, 2))
+    net, ball = kr.wrap(model, x), kr.Ball(x, 0.3)
+    nn.init.normal_(branch[2].bias)
+    outputs = outputs_at(model, ball_points(x, 0.3, "inf"))
+    for method in [*PROPAGATION, kr.AlphaCrown(5), kr.KReLUDual(steps=5)]:
+        assert_contains(net.bounds(ball, method), outputs)
+
+
 def test_overflow_gives_no_bound_and_no_nan():
     model, x = dense(3, 8, 8, 8, 2, gain=1e12), torch.rand(2, 3)
     for method in [*PROPAGATION, "alpha-crown", "krelu-dual"]:

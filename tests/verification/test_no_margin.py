@@ -110,6 +110,15 @@ def test_a_tie_at_the_centre_does_not_hide_a_counterexample(method, attack):
     assert report.status == ["falsified"] or method == "crown"
 
 
+@pytest.mark.filterwarnings("ignore:Initializing zero-element tensors")
+def test_a_tie_is_left_behind_in_a_model_with_a_branch_pruned_to_nothing():
+    inner, x = by_hand(([[1, 1]], [-1.5]), ([[0], [1]], [0, 0])), torch.zeros(1, 2)
+    model = Apply(lambda x, f, pruned: f(x) + pruned(x), inner, dense(2, 0, 1))
+    with spying(ladder, "lower_goal") as lowered:
+        report = kr.certify(model, x, [0], eps=1, attack=False, workers=1)
+    assert lowered.called and report.status == ["falsified"]
+
+
 def test_a_tie_with_nothing_below_it_stays_unknown():
     """The margin is relu(x) + relu(-x) - x, which CROWN does not show to be at least zero."""
     model = by_hand(([[1], [-1], [1]], [0, 0, 2]), ([[1, 1, -1], [0, 0, 0]], [2, 0]))

@@ -175,6 +175,9 @@ class Value:
         if isinstance(layer, Activation) and not self.shape:
             # The bounds take an activation's neurons along at least one dimension.
             return self.reshape(1).then(layer).reshape()
+        if isinstance(layer, Activation) and 0 in self.shape:
+            # It has no neurons, and the bounds take every activation to have some.
+            return self
         inputs = (self, *others)
         with torch.no_grad():
             sample = layer.forward(*(value.sample for value in inputs))

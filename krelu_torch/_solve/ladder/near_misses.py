@@ -25,7 +25,8 @@ def lower_goal(query: Query) -> float | None:
     assert query.goal is not None
     ends = (side.flatten(1) for side in (query.region.lower, query.region.upper))
     values = query.graph.values(torch.cat([query.witness, *ends]))
-    size = float(torch.stack([own.nan_to_num(0, 0, 0).abs().max() for own in values]).max())
+    sizes = [own.nan_to_num(0, 0, 0).abs().max() for own in values if own.numel()]
+    size = float(torch.stack(sizes).max())
     seen = min(float(query.upper.min()), query.goal)
     goal = min(_DEEPER * seen, -_FIRST * size)
     may_exist = -math.inf < float(query.lower.min()) <= goal < query.goal

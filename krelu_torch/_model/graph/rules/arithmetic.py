@@ -19,7 +19,7 @@ from ...layers.rows import Shape
 from ...layers.smooth import BoundedSquare
 from ..graph import Value
 from ..registry import GENERAL_RULES, rule
-from .arrangement import broadcast, map_nested, rearrange, values_in
+from .arrangement import broadcast, map_nested, rearrange, values_in, zeros
 from .products import product
 
 
@@ -157,6 +157,8 @@ def linear_map(
     layer = BoundedMap(function.__name__, call(False), None if signed else call(True))
     layer.positive = not (signed or tensors_in((args, kwargs)))
     result = values[0].then(layer)
+    if 0 in values[0].shape and not result.sample.any():
+        return zeros(result)
     count = terms(values[0].shape, result.shape) + 2
     layer.counts = Roundings(count, count, 2 * len(args) + 2, spreads=spreads)
     return result

@@ -86,6 +86,14 @@ rule(
 )(rearrange)
 
 
+def zeros(like: Value) -> Value:
+    """A sum of no terms. It hangs on the model's input, which keeps its source out of the graph."""
+    draft = like.draft
+    first = Value(draft, 0, like.sample.new_zeros(1, *draft.nodes[0].shape))
+    index = torch.zeros(like.shape, dtype=torch.long, device="cpu")
+    return first.then(BoundedGather(index, draft.device))
+
+
 def dimensions(input: Value, dim: Any) -> list[int]:
     """The axes that a reduction's ``dim`` names, counted from the start. ``None`` names all."""
     dims = [dim] if isinstance(dim, int) else list(dim or range(len(input.shape)))
