@@ -50,13 +50,17 @@ class Problem:
     def blocks_with(self, kind: type[Cuts]) -> set[int]:
         return {i for i, own in self._cuts if own is kind}
 
+    def cuts_on(self, i: int, kind: type[Cuts]) -> Cuts | None:
+        """Block i's cuts of a kind that it uses. They are made now if need be."""
+        if self._cuts[i, kind] is None:
+            self._cuts[i, kind] = kind.make(self, i)
+        return self._cuts[i, kind]
+
     def cuts_for(self, targets: Targets) -> dict[int, list[Cuts]]:
         """The cuts on the blocks that the targets depend on."""
         found, before = dict[int, list[Cuts]](), targets.relaxation.before(targets.stop)
         for i, kind in sorted(self._cuts, key=lambda key: key[1].rank):
-            if i in before and self._cuts[i, kind] is None:
-                self._cuts[i, kind] = kind.make(self, i)
-            if i in before and (cuts := self._cuts[i, kind]) is not None:
+            if i in before and (cuts := self.cuts_on(i, kind)) is not None:
                 found.setdefault(i, []).append(cuts)
         return found
 

@@ -113,6 +113,8 @@ LARGEST_FOR_LPS = 1_000_000
 LEAST_FOR_CUTS = 0.25
 #: Making cuts may take this part of a round, or the second number as work for each image.
 MAKING_FRACTION, SMALL_MAKING = 0.1, 0.3
+#: Where a block's bounds fill less of their box, splits gain more than fan-in cuts for the work.
+LEAST_FILL = 0.65
 #: The ascent that shows how far each block's cuts lie below its chords.
 TRIAL_AVERAGE = Schedule(4, 0.05)
 #: Finding a row's sparse cuts takes most of a second, so a shorter search does without.

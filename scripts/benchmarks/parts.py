@@ -28,6 +28,7 @@ from krelu_torch._proof.relaxation.layout import Layout
 from krelu_torch._proof.relaxation.relaxation import Relaxation
 from krelu_torch._proof.relaxation.walk import GraphMap
 from krelu_torch._proof.trees.boxes import Halves
+from krelu_torch._solve import tuning
 from krelu_torch._solve.ascent import ascent
 from krelu_torch._solve.cuts.fan_in import FanInCuts
 from krelu_torch._solve.cuts.for_search import Cutter
@@ -241,6 +242,11 @@ PARTS = {
         "fan-in cuts read the noise of earlier ReLUs, and not their outputs",
         partial(patch.object, GraphMap, "noisy_before", lambda *_: []),
         [searching("mnist_6x100", 8), searching("cifar_resnet2b", 4)],
+    ),
+    "fill": Part(
+        "the search's fan-in cuts end where a layer's bounds fill too little of their box",
+        partial(patch.object, tuning, "LEAST_FILL", 0.0),
+        [searching("mnist_6x100", 8), searching("mnist_9x200", 4, 10)],
     ),
     "sparse-cuts": Part(
         "cuts from separation, in the search on the margins",

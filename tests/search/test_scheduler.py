@@ -213,6 +213,24 @@ def test_cuts_go_on_the_blocks_that_a_round_can_afford(machine, monkeypatch):
 
 
 @torch.no_grad()
+def test_cuts_end_for_good_before_a_block_that_fills_little_of_its_box(machine):
+    model, x = dense(100, 30, 30, 30, 1), torch.rand(1, 100)
+    query = relaxed(model, kr.Ball(x, 0.1))[0]
+    search = rounds.Rounds(query, 2)
+    problem, budget = search._problem, query.budget.allowing(10)
+    search._choose_cuts(budget)
+    assert problem.blocks_with(FanInCuts) == {0, 1, 2}
+    for work in (0.3, 1.5):
+        search.run(query.budget.allowing(work))
+    search._choose_cuts(budget)
+    assert FanInCuts.make(problem, 1).fill(problem) < tuning.LEAST_FILL
+    assert problem.blocks_with(FanInCuts) == {0}
+    with spying(FanInCuts, "suit") as considered:
+        search._choose_cuts(budget)
+    assert problem.blocks_with(FanInCuts) == {0} and not considered.called
+
+
+@torch.no_grad()
 def test_a_block_is_bounded_again_only_with_clearly_more(machine):
     model, x = dense(300, 300, 300, 2), torch.rand(1, 300)
     query = relaxed(model, kr.Ball(x, 0.1))[0]

@@ -70,8 +70,12 @@ class FanInCuts(Cuts):
         return cuts
 
     def is_promising(self, problem: Problem) -> bool:
+        return self.fill(problem) > _LEAST_FILL
+
+    def fill(self, problem: Problem) -> float:
+        """The part of its box that an unstable neuron's bounds take, on average. NaN with none."""
         unstable = problem.relaxation.blocks[self.constraints.block].unstable
-        return bool((self.constraints.fill[..., 0] * unstable).sum() > _LEAST_FILL * unstable.sum())
+        return float((self.constraints.fill[..., 0] * unstable).sum() / unstable.sum())
 
     def follow(self, point: Point) -> None:
         self._point = point

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
@@ -41,6 +42,7 @@ class Rounds:
     def __init__(self, query: Query, k: int) -> None:
         self._query, self._k = query, k
         self._roots = defaultdict[int, _Roots](_Roots)
+        self._end_of_cuts = math.inf
         #: The search on the rows with which the latest round ended.
         self.latest: RowSearch | None = None
 
@@ -90,14 +92,22 @@ class Rounds:
         return plan
 
     def _choose_cuts(self, budget: Budget) -> None:
-        """Fan-in cuts go on the first blocks, as far as the round can afford to make them."""
+        """Fan-in cuts go on the first blocks, as far as the round can afford to make them.
+
+        They end before the first block whose bounds have become much tighter than its box.
+        """
         problem, blocks = self._problem, self._problem.blocks_with(FanInCuts)
         left = max(tuning.SMALL_MAKING * len(self._query), tuning.MAKING_FRACTION * budget.usable)
         for i in problem.relaxation.before(problem.relaxation.output):
-            is_new = i not in blocks and FanInCuts.suit(problem, i)
+            is_new = i < self._end_of_cuts and i not in blocks and FanInCuts.suit(problem, i)
             if is_new and (work := problem.relaxation.fan_in_cost(i)[0]) <= left:
                 blocks, left = blocks | {i}, left - work
         problem.use(FanInCuts, blocks)
+        for i in sorted(blocks):
+            cuts = problem.cuts_on(i, FanInCuts)
+            if isinstance(cuts, FanInCuts) and cuts.fill(problem) < tuning.LEAST_FILL:
+                self._end_of_cuts = i
+                return problem.use(FanInCuts, [j for j in blocks if j < i])
 
     def _tighten_all(
         self, plan: Plan, shares: dict[int, float], budget: Budget, cutting: bool
