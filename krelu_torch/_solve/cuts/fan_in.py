@@ -30,6 +30,7 @@ from ..problem import COPIES_FOR_CUTS, Problem
 from ..records.relaxations import FanInBox
 
 # They gain nothing where the box of a neuron's inputs is twice as wide as its own bounds.
+# A search can split instead, and so asks for more: ``tuning.LEAST_FILL``.
 _LEAST_FILL = 0.45
 # The size of a step in theta, against that in a slope.
 _PACE = 1.7

@@ -42,6 +42,7 @@ class Rounds:
     def __init__(self, query: Query, k: int) -> None:
         self._query, self._k = query, k
         self._roots = defaultdict[int, _Roots](_Roots)
+        #: The block before which fan-in cuts end. Keeping it spares making its cuts in each round.
         self._end_of_cuts = math.inf
         #: The search on the rows with which the latest round ended.
         self.latest: RowSearch | None = None
