@@ -28,7 +28,8 @@ def build(name: str) -> nn.Module:
     if "/" in name:
         from transformers import AutoModelForImageClassification
 
-        return AutoModelForImageClassification.from_pretrained(name).eval()
+        # By default transformers 5.27 swaps in layers from the optional package ``kernels``.
+        return AutoModelForImageClassification.from_pretrained(name, use_kernels=False).eval()
     options = {"init_weights": False} if name in ("googlenet", "inception_v3") else {}
     model = torchvision.models.get_model(name, **options).eval()
     if name.startswith("vit"):
