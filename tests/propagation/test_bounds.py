@@ -187,6 +187,17 @@ def test_a_branch_pruned_to_nothing_adds_its_bias_of_the_moment():
         assert_contains(net.bounds(ball, method), outputs)
 
 
+@pytest.mark.filterwarnings("ignore:Initializing zero-element tensors")
+@pytest.mark.parametrize("by_matmul", [False, True])
+def test_a_pruned_branch_between_two_relus_has_bounds_on_an_l2_ball(by_matmul):
+    branch, x = nn.Sequential(nn.Linear(8, 0), nn.ReLU(), nn.Linear(0, 8)), torch.rand(2, 3)
+    nn.init.normal_(branch[2].bias)
+    joined = Apply(lambda x, f: x + (f[:2](x) @ f[2].weight.T if by_matmul else f(x)), branch)
+    model = nn.Sequential(nn.Linear(3, 8), nn.ReLU(), joined, dense(8, 8, 2))
+    bounds = kr.wrap(model, x).bounds(kr.Ball(x, 1.0, norm=2), kr.AlphaCrown(5))
+    assert_contains(bounds, outputs_at(model, ball_points(x, 1.0, 2)))
+
+
 def test_overflow_gives_no_bound_and_no_nan():
     model, x = dense(3, 8, 8, 8, 2, gain=1e12), torch.rand(2, 3)
     for method in [*PROPAGATION, "alpha-crown", "krelu-dual"]:

@@ -82,6 +82,9 @@ def _linear(input: Any, weight: Any, bias: Any = None) -> Value:
     if isinstance(weight, Value) or weight.dim() == 1 or not isinstance(input, Value):
         result = matmul(input, _transposed(weight))
         return result if bias is None else add(result, bias)
+    if not weight.shape[1]:
+        # The bounds take every layer to have inputs. This one stays, as its bias may be trained.
+        input, weight = zeros(input, (*input.shape[:-1], 1)), weight.new_zeros(len(weight), 1)
     constants = input.constant(weight), input.constant(bias)
     return input.then(BoundedLinear(*constants, rounded=input.rounds(weight, bias)))
 
@@ -97,7 +100,7 @@ def matmul(input: Any, other: Any) -> Value:
     if isinstance(input, Value) and isinstance(other, Value):
         row, column = "i" * (len(input.shape) > 1), "k" * (len(other.shape) > 1)
         return product(f"...{row}j,...j{column}->...{row}{column}", input, other)
-    if isinstance(input, Value) and other.dim() == 2:
+    if isinstance(input, Value) and other.dim() == 2 and len(other):
         return input.then(BoundedLinear(input.constant(other).T, rounded=input.rounds(other)))
     return _contract(torch.matmul, input, other)
 
@@ -158,7 +161,7 @@ def linear_map(
     layer.positive = not (signed or tensors_in((args, kwargs)))
     result = values[0].then(layer)
     if 0 in values[0].shape and not result.sample.any():
-        return zeros(result)
+        return zeros(result, result.shape)
     count = terms(values[0].shape, result.shape) + 2
     layer.counts = Roundings(count, count, 2 * len(args) + 2, spreads=spreads)
     return result

@@ -86,11 +86,11 @@ rule(
 )(rearrange)
 
 
-def zeros(like: Value) -> Value:
+def zeros(like: Value, shape: Shape) -> Value:
     """A sum of no terms. It hangs on the model's input, which keeps its source out of the graph."""
     draft = like.draft
     first = Value(draft, 0, like.sample.new_zeros(1, *draft.nodes[0].shape))
-    index = torch.zeros(like.shape, dtype=torch.long, device="cpu")
+    index = torch.zeros(shape, dtype=torch.long, device="cpu")
     return first.then(BoundedGather(index, draft.device))
 
 
