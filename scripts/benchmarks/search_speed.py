@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import timeit
 from pathlib import Path
 from unittest import mock
 
@@ -57,6 +58,13 @@ def counted(name: str, method: str, images: int, seconds: float) -> dict[str, fl
     return {**total, "nodes": sum(nodes)}
 
 
+def peak(size: int = 512) -> float:
+    """The GFLOP/s of one core at its best, on a product of square matrices."""
+    torch.set_num_threads(1)
+    matrix = torch.rand(size, size)
+    return 2 * size**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=200)) / 1e9
+
+
 def in_checkout(folder: Path, *arguments: object) -> dict[str, float]:
     with served(folder, KRELU_KERNELS="wait") as call:
         return call(counted, *arguments)
@@ -69,11 +77,16 @@ def main() -> None:
     arguments.add_argument("--images", type=int, default=3)
     arguments.add_argument("--timeout", type=float, default=5.0)
     options = arguments.parse_args()
-    header("case", "nodes a second", "the other's", "ratio", "GFLOP/s", "of 90")
+    rows, best = [], peak()
     for name in options.cases:
         task = name, options.method, options.images, options.timeout
         own = in_checkout(THIS_CHECKOUT, *task)
         other = in_checkout(options.against, *task) if options.against else own
         pace, theirs = (run["nodes"] / run["seconds"] for run in (own, other))
         rate = own["flop"] / own["seconds"] / 1e9
-        row(name, round(pace), round(theirs), pace / theirs, rate, f"{rate / 90:.0%}")
+        rows.append((name, round(pace), round(theirs), pace / theirs, rate))
+        # A machine's speed drifts, and a peak from a slow moment would flatter the search.
+        best = max(best, peak())
+    header("case", "nodes a second", "the other's", "ratio", "GFLOP/s", f"of {best:.0f}")
+    for *cells, rate in rows:
+        row(*cells, rate, f"{rate / best:.0%}")
