@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import timeit
 from pathlib import Path
 from unittest import mock
 
@@ -13,7 +12,7 @@ from krelu_torch._proof.links.products import Dense, Tiled
 from krelu_torch._solve.methods import searching
 
 from .common.cases import Case
-from .common.command import header, parser, row
+from .common.command import best_seconds, header, parser, row
 from .common.counting import counted_nodes
 from .common.served import THIS_CHECKOUT, served
 
@@ -62,7 +61,7 @@ def peak(size: int = 512) -> float:
     """The GFLOP/s of one core at its best, on a product of square matrices."""
     torch.set_num_threads(1)
     matrix = torch.rand(size, size)
-    return 2 * size**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=200)) / 1e9
+    return 2 * size**3 / best_seconds(lambda: matrix @ matrix, repeats=200) / 1e9
 
 
 def in_checkout(folder: Path, *arguments: object) -> dict[str, float]:
